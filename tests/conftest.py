@@ -1,0 +1,34 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+# The suite runs one process per core.
+torch.set_num_threads(1)
+
+ACCELERATORS = [
+    name
+    for name, present in (("cuda", torch.cuda.is_available()), ("mps", torch.mps.is_available()))
+    if present
+]
+
+
+@pytest.fixture(params=["cpu", *ACCELERATORS])
+def device(request):
+    """Every real device of this machine."""
+    return torch.empty(0, device=request.param).device
+
+
+@pytest.fixture(params=["meta", *ACCELERATORS])
+def other_device(request):
+    """Devices on which a tensor made on the host by mistake raises an error."""
+    return torch.empty(0, device=request.param).device

@@ -1,0 +1,50 @@
+"""Entropy production rates from trajectories.
+
+The public interface is the names in ``__all__``. They load on first use, so that importing the
+package, or asking the command line for help, does not import torch or Lightning.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "BeadSpring": "systems",
+    "CurrentData": "training",
+    "CurrentModule": "training",
+    "FieldSpec": "options",
+    "InputError": "errors",
+    "LangevinSystem": "systems",
+    "LinearSystem": "systems",
+    "Report": "report",
+    "Ring": "systems",
+    "Swirl": "systems",
+    "Training": "options",
+    "Trajectories": "trajectories",
+    "apply": "estimators",
+    "build_field": "fields",
+    "dissipation_map": "currents",
+    "estimate": "estimators",
+    "exact_values": "exact",
+    "export_field": "fields.storage",
+    "load_field": "fields.storage",
+    "read": "readers",
+    "save_field": "fields.storage",
+    "step_currents": "currents",
+}
+_MODULES = ("exact", "paper", "plots")
+
+__all__ = [*_HOMES, *_MODULES]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,140 @@
+"""From a field and trajectories to currents: J = d(midpoint) · Δx for each step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchep.devices import to_host
+from torchep.errors import InputError, whole
+from torchep.intake import Period, as_trajectories
+from torchep.trajectories import Trajectories, unwrap
+
+Field = Callable[[Tensor], Tensor]
+# Few enough rows that a field's hidden features stay in the processor's cache.
+_ROWS = 2**14
+
+
+def current(field: Field, before: Tensor, after: Tensor) -> Tensor:
+    """The current of each step from ``before`` to ``after``: (..., dim) twice -> (...,)."""
+    step = after - before
+    d = field(torch.add(before, step, alpha=0.5))
+    if d.shape != step.shape:
+        raise InputError(
+            f"A field must map (..., dim) to (..., dim), but this one turned {tuple(step.shape)} "
+            f"into {tuple(d.shape)}. Give it one output for each coordinate."
+        )
+    return (d * step) @ step.new_ones(step.shape[-1], dtype=torch.result_type(d, step))
+
+
+@torch.no_grad()
+def measured_current(field: Field, before: Tensor, after: Tensor) -> Tensor:
+    """``current`` for any number of (steps, dim) rows, in bounded memory and with no gradient."""
+    parts = zip(before.split(_ROWS), after.split(_ROWS), strict=True)
+    return torch.cat([current(field, a, b) for a, b in parts])
+
+
+def step_currents(field: Field, x: Any, *, period: Period = None) -> Tensor | list[Tensor]:
+    """The current of every step; with a report's field, the entropy that it produced, in k_B.
+
+    A (time, dim) or (batch, time, dim) array gives a (time - 1,) or (batch, time - 1) tensor, with
+    NaN beside missing frames. A list gives a list; what ``read`` returns gives one tensor for each
+    gap-free stretch.
+    """
+    data = as_trajectories(x, period=period)
+    if isinstance(x, Trajectories):
+        return [_along(field, segment, data.period) for segment in data.tensors()]
+    rows = torch.as_tensor(data.frames[:], dtype=data.dtype, device=data.device)
+    if isinstance(x, list | tuple) and not np.isscalar(x[0]):
+        return [_along(field, track, data.period) for track in rows.split([len(t) for t in x])]
+    shape = np.shape(x)
+    return _along(field, rows.reshape(shape) if len(shape) == 3 else rows, data.period)
+
+
+def _along(field: Field, x: Tensor, period: tuple[float | None, ...]) -> Tensor:
+    pairs = unwrap(torch.stack([x[..., :-1, :], x[..., 1:, :]], -2), period)
+    before, after = pairs.reshape(-1, 2, x.shape[-1]).unbind(1)
+    return measured_current(field, before, after).reshape(pairs.shape[:-2])
+
+
+@dataclass(frozen=True)
+class DissipationMap:
+    """Where entropy is produced, over one or two coordinates.
+
+    Attributes:
+        coordinates: the coordinates' indices.
+        edges: the bins' edges along each.
+        density: the probability density in each bin.
+        dissipation: k_B per unit time and unit area; its integral is the field's mean current.
+    """
+
+    coordinates: tuple[int, ...]
+    edges: tuple[np.ndarray, ...]
+    density: np.ndarray
+    dissipation: np.ndarray
+
+
+class MapBuilder:
+    """Accumulates a ``DissipationMap``. Steps beyond the edges count in the outermost bins."""
+
+    def __init__(self, data: Trajectories, coordinates: Sequence[int], bins: int) -> None:
+        self.coordinates, self.bins, self.dt = list(coordinates), bins, data.time_step
+        sample = data.sample(2**15, 2**9).x[:, self.coordinates]
+        low, high = np.quantile(to_host(sample), [0.0005, 0.9995], axis=0)
+        self.period = [data.period[i] for i in coordinates]
+        for axis, period in enumerate(self.period):
+            if period:
+                low[axis], high[axis] = 0, period
+        self.low, self.width = low, np.where(high > low, high - low, 1) / bins
+        self.sums = np.zeros((2, bins ** len(low)))
+
+    def add(self, before: Tensor, after: Tensor, currents: np.ndarray) -> None:
+        cell = torch.zeros(len(before), dtype=torch.int32, device=before.device)
+        for axis, i in enumerate(self.coordinates):
+            position = (before[:, i] + after[:, i]) / 2 - self.low[axis]
+            if period := self.period[axis]:
+                position = position % period
+            cell = cell * self.bins + (position / self.width[axis]).clamp_(0, self.bins - 1).int()
+        index = cell.cpu().numpy().astype(np.intp)
+        self.sums[0] += np.bincount(index, minlength=self.sums.shape[1])
+        self.sums[1] += np.bincount(index, currents, minlength=self.sums.shape[1])
+
+    def result(self) -> DissipationMap:
+        shape = (2, *(self.bins for _ in self.low))
+        visits, entropy = self.sums.reshape(shape) / (self.sums[0].sum() * self.width.prod())
+        edges = self.low[:, None] + self.width[:, None] * np.arange(self.bins + 1)
+        return DissipationMap(tuple(self.coordinates), tuple(edges), visits, entropy / self.dt)
+
+
+def dissipation_map(
+    field: Field,
+    x: Any,
+    dt: float | None = None,
+    *,
+    coordinates: Sequence[int | str] | None = None,
+    bins: int = 40,
+    period: Period = None,
+) -> DissipationMap:
+    """Bin the steps' currents over two ``coordinates`` (indices or names; by default the first)."""
+    data = as_trajectories(x, dt, period=period)
+    chosen = range(min(data.dimensions, 2)) if coordinates is None else coordinates
+    known = {
+        **{name: i for i, name in enumerate(data.names)},
+        **dict(enumerate(range(data.dimensions))),
+    }
+    indices = [known.get(c, -1) for c in chosen]
+    if -1 in indices or len(set(indices)) != len(indices) or len(indices) not in (1, 2):
+        raise InputError(
+            f"A map needs one or two different coordinates from {list(data.names)}, by name or by "
+            f"index, not {list(chosen)}."
+        )
+    if data.steps == 0:
+        raise InputError("Too little data: there is no step between consecutive frames.")
+    builder = MapBuilder(data, indices, whole("bins", bins, 2, 2048))
+    for chunk in data.chunks():
+        before, after = chunk.pairs()
+        builder.add(before, after, to_host(measured_current(field, before, after)))
+    return builder.result()

@@ -1,0 +1,72 @@
+"""Fields that are linear in their weights: f(z) = φ(z) @ weight.
+
+    linear     φ = [1, z]
+    Gaussian   φ = [1, z, exp(-|z - centre|² / 2 width²) for each centre]
+
+An antisymmetric field uses the odd part of each feature.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torchep.fields.coordinates import Coordinates
+
+
+class BasisField(nn.Module):
+    """A sum of scalar features, each with a vector weight. ``weight`` is (features, outputs)."""
+
+    def __init__(self, coordinates: Coordinates, features: int, antisymmetric: bool) -> None:
+        super().__init__()
+        self.coordinates = coordinates
+        self.antisymmetric = antisymmetric
+        self.weight = nn.Parameter(coordinates.origin.new_zeros(features, coordinates.outputs))
+
+    def functions(self, z: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(z[..., :1]), z], -1)
+
+    def features(self, z: Tensor) -> Tensor:
+        """(..., inputs) normalised positions -> (..., features), in the precision of ``z``."""
+        values = self.functions(z)
+        if self.antisymmetric:
+            return (values - self.functions(self.coordinates.mirrored(z))) / 2
+        return values
+
+    def forward(self, x: Tensor) -> Tensor:
+        z = self.coordinates(x).to(self.weight.dtype)
+        return self.coordinates.covector(self.features(z) @ self.weight, x)
+
+
+class LinearField(BasisField):
+    """An affine function of position, and of the sine and cosine of each angle."""
+
+    def __init__(self, coordinates: Coordinates, antisymmetric: bool = False) -> None:
+        super().__init__(coordinates, 1 + coordinates.inputs, antisymmetric)
+
+
+class GaussianField(BasisField):
+    """A linear field plus Gaussians, with ``centres`` (n, inputs) and ``widths`` (n,) in z."""
+
+    widths: Tensor
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        centres: Tensor,
+        widths: Tensor,
+        antisymmetric: bool = False,
+        trainable_centres: bool = False,
+    ) -> None:
+        super().__init__(coordinates, 1 + coordinates.inputs + len(centres), antisymmetric)
+        self.centres = nn.Parameter(centres, requires_grad=trainable_centres)
+        self.register_buffer("widths", widths)
+
+    def functions(self, z: Tensor) -> Tensor:
+        centres, precision = self.centres.to(z.dtype), self.widths.to(z.dtype) ** -2
+        linear = super().functions(z)
+        # One matrix product gives every exponent: [1, z, |z|²] against each centre's coefficients.
+        terms = torch.cat([linear, z.square().sum(-1, keepdim=True)], -1)
+        constant = -centres.square().sum(-1, keepdim=True) / 2
+        coefficients = torch.cat([constant, centres, torch.full_like(constant, -0.5)], -1)
+        # The floor keeps products of far tails out of the slow subnormal range.
+        exponent = (terms @ (coefficients.T * precision)).clamp_(min=-18.0)
+        return torch.cat([linear, exponent.exp_()], -1)
