@@ -1,0 +1,108 @@
+"""The options of ``torchep.read``, shared with the command line. Importing this needs no torch."""
+
+import codecs
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from torchep.errors import InputError, positive
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read measured data, and how to prepare it.
+
+    Args:
+        dt: time between frames. Needed unless the file has a time column or states it.
+        columns: the coordinates, by name or by number (from 1); for DeepLabCut, body parts.
+        time_column: the column of time stamps, or "none" to ignore the one that is recognised.
+        frame_column: the column of frame numbers, or "none".
+        track_column: the column that tells tracks apart, or "none".
+        array: the array, group or sheet to read, in a file with several. * matches many, each
+            of which becomes a track.
+        transpose: the array is stored with coordinates before time.
+        scale: physical length of one unit of the file: one number, or one for each coordinate.
+        remove_drift: subtract the motion that simultaneous tracks have in common.
+        min_likelihood: drop points whose likelihood is below this.
+        time_range: keep the frames from the first time to the second, both included.
+        decimal: the decimal mark of a text file, if it is ambiguous.
+        encoding: the encoding of a text file, if it is not Unicode or Windows-1252.
+    """
+
+    dt: float | None = None
+    columns: tuple[str | int, ...] | None = None
+    time_column: str | int | None = None
+    frame_column: str | int | None = None
+    track_column: str | int | None = None
+    array: str | None = None
+    transpose: bool = False
+    scale: float | tuple[float, ...] | None = None
+    remove_drift: bool = False
+    min_likelihood: float | None = None
+    time_range: tuple[float, float] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.dt is not None:
+            self._set("dt", positive("dt", self.dt))
+        if self.columns is not None:
+            self._set("columns", tuple(_label("columns", c) for c in _several(self.columns)))
+            if not self.columns:
+                raise InputError("columns is empty. Name at least one coordinate, or leave it out.")
+        for name in ("time_column", "frame_column", "track_column", "array"):
+            if getattr(self, name) is not None:
+                self._set(name, _label(name, getattr(self, name)))
+        if self.array is not None:
+            self._set("array", str(self.array))
+        for name in ("transpose", "remove_drift"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        if self.scale is not None:
+            scale = tuple(positive("scale", s) for s in _several(self.scale))
+            self._set("scale", scale[0] if len(scale) == 1 else scale)
+        if self.min_likelihood is not None:
+            if not (_is_real(self.min_likelihood) and 0 <= self.min_likelihood <= 1):
+                raise InputError(
+                    f"min_likelihood must be a number from 0 to 1, not {self.min_likelihood!r}."
+                )
+            self._set("min_likelihood", float(self.min_likelihood))
+        if self.time_range is not None:
+            ends = _several(self.time_range)
+            if not (len(ends) == 2 and all(map(_is_real, ends)) and ends[0] < ends[1]):
+                raise InputError(
+                    f"time_range must be a start and a later end, not {self.time_range!r}."
+                )
+            self._set("time_range", (float(ends[0]), float(ends[1])))
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, TypeError, ValueError):
+                raise InputError(
+                    f"Unknown encoding {self.encoding!r}. Use a name such as utf-8 or shift_jis."
+                ) from None
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
+def _several(value: Any) -> tuple[Any, ...]:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def _label(name: str, value: object) -> str | int:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    raise InputError(f"{name} takes names or numbers counted from 1, not {value!r}.")
