@@ -94,6 +94,8 @@ class Curves:
             against the number of Gaussians; ``history_axis`` is the label.
         map: density and held-out dissipation over the first two coordinates.
         centre: (dim,) the mean position, through which plots cut a field of more coordinates.
+        field_samples, force_samples: the learned field and the true force on the map's bins. A
+            loaded report draws these in place of code that a file cannot hold.
     """
 
     accumulated: Curve | None = None
@@ -104,3 +106,5 @@ class Curves:
     history_axis: str = "epoch"
     map: DissipationMap | None = None
     centre: np.ndarray | None = None
+    field_samples: np.ndarray | None = None
+    force_samples: np.ndarray | None = None

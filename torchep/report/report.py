@@ -1,12 +1,17 @@
 """The result of an estimate."""
 
 import dataclasses
+import json
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from torchep.currents import Field
+from torchep.errors import InputError
+from torchep.report import document, page, storage, table
 from torchep.report.figures import (
     Bound,
     Caution,
@@ -20,7 +25,7 @@ from torchep.report.figures import (
 )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Report:
     """Every figure of one estimate, in k_B per time unit, named as in report.json.
 
@@ -39,6 +44,65 @@ class Report:
     warnings: list[Caution] = dataclasses.field(default_factory=list)
     reasons: dict[str, str] = dataclasses.field(default_factory=dict)
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    versions: dict[str, str] = dataclasses.field(default_factory=document.versions)
     field: nn.Module | None = None
     curves: Curves = dataclasses.field(default_factory=Curves)
     true_force: Field | None = None
+
+    def __repr__(self) -> str:
+        return table.render(self)
+
+    def _repr_html_(self) -> str:
+        return page.fragment(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of report.json, as plain values with None in place of NaN and infinity."""
+        return document.encode(self)
+
+    def to_json(self) -> str:
+        """The text of report.json."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def compared_with(self, system: Any) -> "Report":
+        """A copy that holds the exact values and the true force of the simulated ``system``."""
+        from torchep.exact import exact_values
+
+        dimensions = getattr(system, "dimensions", None)
+        if not hasattr(system, "force") or dimensions != self.data.dimensions:
+            raise InputError(
+                f"This report has {self.data.dimensions} coordinates, and compares only with a "
+                f"system that has as many. Pass the system that made the data, not {system!r}."
+            )
+        values = exact_values(system, self.field)
+        reasons = {k: v for k, v in self.reasons.items() if k.partition(".")[0] != "exact"}
+        reasons |= {f"exact.{k.removeprefix('exact.')}": v for k, v in values.reasons.items()}
+        return dataclasses.replace(
+            self,
+            exact=Exact(*(getattr(values, f.name) for f in dataclasses.fields(Exact))),
+            reasons=reasons,
+            true_force=system.force(),
+            curves=dataclasses.replace(self.curves, force_samples=None),
+        )
+
+    def save(self, folder: str | Path, *, overwrite: bool = False, figures: bool = True) -> None:
+        """Write the numbers, the field, the curves, report.html and the figures: all or nothing.
+
+        An existing result is replaced only with ``overwrite``, and other files are left alone.
+        ``figures=False`` draws nothing, which is much quicker.
+        """
+        storage.save_run(self, folder, overwrite=overwrite, figures=figures)
+
+    @classmethod
+    def load(
+        cls,
+        folder: str | Path,
+        *,
+        module: nn.Module | None = None,
+        device: str | torch.device = "cpu",
+    ) -> "Report":
+        """Open a saved folder or, given the path of a report.json, its numbers alone.
+
+        A field made from your own module needs ``module``, as in ``load_field``. Without it,
+        ``field`` is None and the rest loads.
+        """
+        return storage.load_run(cls, folder, module, device)

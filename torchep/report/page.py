@@ -1,0 +1,107 @@
+"""report.html and the notebook view: one self-contained page with no script and no link."""
+
+import html
+import json
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from torchep.report import summary
+from torchep.report.document import plain
+from torchep.report.style import CSS, ROOT
+from torchep.report.text import printable
+
+if TYPE_CHECKING:
+    from torchep.report.report import Report
+
+_UNIT = "<i>k</i><sub>B</sub> per time unit"
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def pictures(report: "Report", kinds: tuple[str, ...]) -> dict[str, bytes]:
+    return {}
+
+
+def whole(report: "Report", pictures: dict[str, bytes]) -> str:
+    """The page as a document of its own, with the PNG files among ``pictures`` inside it."""
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>Entropy production rate: {_best(report)}</title>\n<style>\n{CSS}\n</style>\n"
+        f'</head>\n<body style="margin:0;background:#fff">\n{_body(report, pictures)}\n'
+        "</body>\n</html>\n"
+    )
+
+
+def fragment(report: "Report") -> str:
+    """The same, to stand inside a notebook."""
+    return f"<style>\n{CSS}\n</style>\n{_body(report, pictures(report, ('png',)))}"
+
+
+def _body(report: "Report", pictures: dict[str, bytes]) -> str:
+    missing = [("Not available", f"{names}: {why}") for names, why in summary.missing(report)]
+    details = {"settings": report.settings, "source": report.data.source}
+    parts = [
+        # Jupyter would otherwise typeset a name that holds dollar signs.
+        f'<div class="{ROOT} tex2jax_ignore mathjax_ignore">',
+        *_headline(report),
+        *_comparison(report),
+        _definitions([*summary.facts(report, typeset=True), *missing]),
+        *_figures(report, pictures),
+        "<details><summary>Settings and versions</summary>",
+        _definitions(_flattened(plain({**details, "versions": report.versions}))),
+        "</details></div>",
+    ]
+    return "\n".join(parts)
+
+
+def _text(words: object) -> str:
+    return html.escape(printable(words))
+
+
+def _best(report: "Report") -> str:
+    shown = summary.Row("", "", report.entropy_production).shown(typeset=True)
+    return "no estimate" if shown == "n/a" else shown
+
+
+def _headline(report: "Report") -> Iterator[str]:
+    best = _best(report)
+    unit = "" if best == "no estimate" else f" <small>{_UNIT}</small>"
+    yield f'<h1>Entropy production rate</h1>\n<p class="tep-rate">{best}{unit}</p>'
+    yield f"<p>{_text('; '.join(summary.evidence(report, typeset=True)))}</p>"
+    yield f'<p class="tep-quiet">{_text(summary.advice(report))}</p>'
+    for warning in report.warnings:
+        title = _text(warning.code.replace("_", " ").capitalize())
+        message = _text(" ".join(warning.message.split()))
+        yield f'<p class="tep-warning"><b>{title}.</b> {message}</p>'
+
+
+def _comparison(report: "Report") -> Iterator[str]:
+    columns = ["From the data", "Exact"][: 1 + summary.has_exact(report)]
+    yield '<div class="tep-scroll" style="margin-top:12px"><table>'
+    for heading, rows in summary.sections(report, typeset=True).items():
+        titles = "".join(f"<th>{title}</th>" for title in columns)
+        yield f'<tr><th colspan="2">{heading}</th>{titles}</tr>'
+        for row in rows:
+            values = [row.shown(typeset=True), row.shown_exact(typeset=True)][: len(columns)]
+            cells = [f"<code>{row.name}</code>", _text(row.meaning), *values]
+            mark = ' class="tep-best"' if row.name == "entropy_production" else ""
+            yield f"<tr{mark}>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+    yield "</table></div>"
+
+
+def _figures(report: "Report", pictures: dict[str, bytes]) -> Iterator[str]:
+    yield from ()
+
+
+def _definitions(items: Iterable[tuple[str, str]]) -> str:
+    return f"<dl>{''.join(f'<dt>{_text(k)}</dt><dd>{_text(v)}</dd>' for k, v in items)}</dl>"
+
+
+def _flattened(values: dict[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in values.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            shown = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            yield prefix + key, printable(shown, 2000)

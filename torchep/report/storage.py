@@ -1,0 +1,99 @@
+"""Saving a report to a run folder, and opening one."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+from torch import nn
+
+import torchep
+from torchep.errors import InputError
+from torchep.fields import BasisField, MLPField
+from torchep.report import curves, document, page
+from torchep.report.folder import CONFIG, CURVES, FIELD, FIGURES, PAGE, REPORT, reading, replacing
+from torchep.report.sampling import sampled_curves
+
+if TYPE_CHECKING:
+    from torchep.report.report import Report
+
+
+def save_run(
+    report: "Report",
+    folder: str | Path,
+    *,
+    overwrite: bool = False,
+    figures: bool = True,
+    config: str | None = None,
+) -> None:
+    """``Report.save``, with the text of a config.yaml that changes together with the result."""
+    folder = Path(folder)
+    with replacing(folder, overwrite, [] if config is None else [CONFIG]) as staged:
+        if config is not None:
+            _check_config(folder / CONFIG, config, overwrite)
+            (staged / CONFIG).write_bytes(config.encode())
+        (staged / REPORT).write_bytes(f"{report.to_json()}\n".encode())
+        kind = None
+        if report.field is not None:
+            kind = "built_in" if isinstance(report.field, BasisField | MLPField) else "module"
+            torchep.save_field(report.field, staged / FIELD, info=_field_info(report))
+        curves.write(staged / CURVES, sampled_curves(report), kind)
+        pictures = page.pictures(report, ("png", "pdf")) if figures else {}
+        for name, content in pictures.items():
+            (staged / FIGURES).mkdir(exist_ok=True)
+            (staged / FIGURES / name).write_bytes(content)
+        (staged / PAGE).write_bytes(page.whole(report, pictures).encode())
+
+
+def load_run(
+    report_type: type["Report"],
+    path: str | Path,
+    module: nn.Module | None,
+    device: str | torch.device,
+) -> "Report":
+    path = Path(path)
+    try:
+        if path.is_file():
+            return report_type(**document.read(path, report_type))
+        with reading(path) as folder:
+            if not (folder / REPORT).is_file():
+                raise InputError(
+                    f"There is no {REPORT} in {path}. Give the folder of a run that has finished."
+                )
+            parts = document.read(folder / REPORT, report_type)
+            parts["curves"], kind = curves.read(_part(folder, CURVES), parts["data"].dimensions)
+            if kind == "built_in" or (kind and module is not None):
+                file = _part(folder, FIELD)
+                parts["field"] = torchep.load_field(file, module=module, device=device)
+            return report_type(**parts)
+    except OSError as error:
+        raise InputError(
+            f"Could not read {path}: {error.strerror or error}. Check the path and the permissions."
+        ) from error
+
+
+def _part(folder: Path, name: str) -> Path:
+    if not (folder / name).is_file():
+        raise InputError(
+            f"{folder / name} is missing. Restore it, or open the numbers alone by giving the path "
+            f"of {REPORT}."
+        )
+    return folder / name
+
+
+def _check_config(path: Path, text: str, overwrite: bool) -> None:
+    if not overwrite and path.exists() and path.read_bytes() != text.encode():
+        raise InputError(
+            f"{path} already exists, with other content. Choose another folder, or ask to "
+            "overwrite it (--overwrite)."
+        )
+
+
+def _field_info(report: "Report") -> dict[str, object]:
+    return document.plain(
+        {
+            "columns": report.data.columns,
+            "period": report.settings.get("period"),
+            "window": report.tur_bound.window,
+            "dt": report.data.dt,
+        }
+    )

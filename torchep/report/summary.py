@@ -1,0 +1,178 @@
+"""What a report says, in words and rows that the table, the page and the plots share."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from torchep.report.figures import Measured
+from torchep.report.text import finite, interval_ends, number, printable, with_error
+
+if TYPE_CHECKING:
+    from torchep.report.report import Report
+
+SIGNIFICANCE = 0.05
+# Below this, a p-value says more about the assumed tail than about the data.
+_LEAST_P = 1e-6
+_MOST_NAMES = 12
+_EFFECTS = {
+    "finite_sampling": "finite sampling",
+    "localisation_noise": "localisation noise",
+    "motion_blur": "motion blur",
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One figure: its name in report.json, its meaning, and the exact value it compares with."""
+
+    name: str
+    meaning: str
+    measured: Measured | None = None
+    exact_name: str = ""
+    exact: float | None = None
+
+    def shown(self, *, typeset: bool = False) -> str:
+        if self.measured is None:
+            return ""
+        value = finite(self.measured.value)
+        return "n/a" if value is None else with_error(value, self.measured.stderr, typeset=typeset)
+
+    def shown_exact(self, *, typeset: bool = False) -> str:
+        if not self.exact_name:
+            return ""
+        return "n/a" if self.exact is None else number(self.exact, typeset=typeset)
+
+
+def has_exact(report: "Report") -> bool:
+    """Whether the report was compared with a system."""
+    values = vars(report.exact).values()
+    return any(finite(v) is not None for v in values) or any(
+        name.startswith("exact.") for name in report.reasons
+    )
+
+
+def sections(report: "Report", *, typeset: bool = False) -> dict[str, list[Row]]:
+    """The rows of the comparison, under their headings."""
+
+    def over(window: float | None) -> str:
+        return f", window {number(window, 3, typeset=typeset)}" if window else ""
+
+    def exact(name: str) -> tuple[str, float | None]:
+        return (f"exact.{name}" if compared else "", finite(getattr(report.exact, name)))
+
+    compared = has_exact(report)
+    bound, long, plain = report.tur_bound, report.tur_long, report.measurement.uncorrected
+    true_rate = exact("entropy_production")
+    rates = [
+        Row("entropy_production", "best estimate", report.entropy_production, *true_rate),
+        Row("kernel_temporal", "kernel estimator", report.kernel_temporal, *true_rate),
+    ]
+    if finite(plain.value) is not None:
+        rates.append(Row("uncorrected", "plain one-step ratio, not a bound", plain))
+    bounds = [Row("tur_bound", f"held out{over(bound.window)}", bound)]
+    if finite(bound.train_value) is not None:
+        bounds.append(
+            Row("train_value", "on training data, not a bound", Measured(bound.train_value))
+        )
+    bounds.append(Row("tur_long", f"held out{over(long.window)}", long, *exact("tur_field")))
+    heading = "Lower bounds on the rate"
+    if compared:
+        heading += " (only tur_long compares with the exact long-time bounds)"
+        bounds.append(
+            Row("tur_force", "long-time bound of the true force", None, *exact("tur_force"))
+        )
+        bounds.append(
+            Row("tur_best", "best long-time bound of any current", None, *exact("tur_best"))
+        )
+    return {"The rate": rates, heading: bounds}
+
+
+def missing(report: "Report") -> list[tuple[str, str]]:
+    """The names of figures that have no value, grouped by the reason."""
+    names = [] if finite(report.p_value) is not None else ["p_value"]
+    for row in (row for rows in sections(report).values() for row in rows):
+        if row.measured is not None and finite(row.measured.value) is None:
+            names.append(row.name)
+        if row.exact_name and row.exact is None:
+            names.append(row.exact_name)
+    reasons = {name: reason(report, name) for name in names}
+    for name, why in report.reasons.items():
+        if why not in reasons.values():
+            reasons[name] = why
+    grouped: dict[str, list[str]] = {}
+    for name, why in reasons.items():
+        grouped.setdefault(why, []).append(name)
+    return [(printable(", ".join(names)), printable(why)) for why, names in grouped.items()]
+
+
+def reason(report: "Report", name: str) -> str:
+    keys = (name, f"{name}.value", name.partition(".")[0])
+    return next((report.reasons[key] for key in keys if key in report.reasons), "Not computed.")
+
+
+def interval(report: "Report") -> tuple[float, float] | None:
+    ends = report.entropy_production.ci95
+    return ends if ends and all(finite(end) is not None for end in ends) else None
+
+
+def evidence(report: "Report", *, typeset: bool = False) -> list[str]:
+    """The interval and the p-value, where there are any."""
+    parts = []
+    if ends := interval(report):
+        low, high = interval_ends(ends, report.entropy_production.stderr, typeset=typeset)
+        parts.append(f"95% interval {low} to {high}")
+    if (p := finite(report.p_value)) is not None:
+        shown = f"{'<' if p < _LEAST_P else '='} {number(max(p, _LEAST_P), 2, typeset=typeset)}"
+        parts.append(f"p {shown.replace('1 × ', '') if p < _LEAST_P else shown}")
+        parts[-1] += " against time-reversal symmetry"
+    return parts
+
+
+def advice(report: "Report") -> str:
+    """Which number to quote."""
+    p = finite(report.p_value)
+    if finite(report.entropy_production.value) is None:
+        words = "There is no rate to quote from this data."
+    elif p is not None and p >= SIGNIFICANCE:
+        words = "Irreversibility is not detected: quote the interval, not the value alone."
+    else:
+        words = "Quote this number, with its error."
+    if report.warnings:
+        words += f" Read the warning{'s' * (len(report.warnings) > 1)} below first."
+    return words
+
+
+def facts(report: "Report", *, typeset: bool = False) -> list[tuple[str, str]]:
+    """What was read, dropped, detected and fitted, each with a label."""
+    data, source = report.data, report.data.source
+    counts = {"track": data.tracks, "step": data.steps, "coordinate": data.dimensions}
+    size = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
+    if data.columns:
+        size += f" ({_listed(data.columns)})"
+    lines = [("Data", f"{size}, dt = {number(data.dt, 6, typeset=typeset)}")]
+    if files := source.get("files"):
+        lines.append(("Read from", _listed(files, 80)))
+    lines += [("Dropped", printable(line)) for line in _items(source.get("dropped"))]
+    lines.append(("Measurement", _measurement(report, typeset)))
+    return [(label, words) for label, words in lines if words]
+
+
+def _measurement(report: "Report", typeset: bool) -> str:
+    measurement = report.measurement
+    if not measurement.effects:
+        checked = finite(measurement.uncorrected.value) is not None
+        return "no effect of sampling, noise or blur detected" if checked else ""
+    effects = dict(_EFFECTS)
+    if measurement.localisation_noise:
+        sizes = [number(size, 2, typeset=typeset) for size in measurement.localisation_noise]
+        effects["localisation_noise"] += f" (standard deviation {_listed(sizes)})"
+    return "detected " + ", ".join(effects.get(e, printable(e)) for e in measurement.effects)
+
+
+def _items(value: object) -> list[object]:
+    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def _listed(value: object, width: int = 40) -> str:
+    items = _items(value)
+    words = ", ".join(printable(item, width) for item in items[:_MOST_NAMES])
+    return words + (f" and {len(items) - _MOST_NAMES:,} more" if len(items) > _MOST_NAMES else "")

@@ -1,0 +1,58 @@
+"""The comparison table that ``print(report)`` shows. Its own words and signs are ASCII."""
+
+import sys
+import textwrap
+from typing import TYPE_CHECKING
+
+from torchep.report import summary
+from torchep.report.text import printable
+
+if TYPE_CHECKING:
+    from torchep.report.report import Report
+
+WIDTH = 99
+
+
+def render(report: "Report") -> str:
+    sections = summary.sections(report)
+    best = next(iter(sections.values()))[0].shown()
+    headline = "no estimate" if best == "n/a" else f"{best} k_B per time unit"
+    lines = [f"Entropy production rate: {headline}"]
+    lines += _wrapped("  ", "; ".join(summary.evidence(report)))
+    lines += [*_wrapped("  ", summary.advice(report)), "", *_comparison(report, sections), ""]
+    notes = summary.facts(report)
+    notes += [("Not available", f"{names}: {why}") for names, why in summary.missing(report)]
+    notes += [("Warning", printable(" ".join(w.message.split()))) for w in report.warnings]
+    margin = max(len(label) for label, _ in notes) + 2
+    for label, words in notes:
+        lines += _wrapped(f"{label}:".ljust(margin), words)
+    return "\n".join(lines)
+
+
+def _comparison(report: "Report", sections: dict[str, list[summary.Row]]) -> list[str]:
+    def cells(row: summary.Row) -> tuple[str, ...]:
+        return f"  {row.name}", row.meaning, row.shown(), row.shown_exact()
+
+    def line(parts: tuple[str, ...]) -> str:
+        return "  ".join(p.ljust(w) for p, w in zip(parts, widths, strict=True)).rstrip()
+
+    first, *_ = sections
+    header = (first, "", "from the data", "exact" if summary.has_exact(report) else "")
+    table = [header, *(cells(row) for rows in sections.values() for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = []
+    for heading, rows in sections.items():
+        lines += [line(header) if heading == first else heading, *(line(cells(r)) for r in rows)]
+    return lines
+
+
+def _wrapped(label: str, words: str) -> list[str]:
+    # Names from a file may hold any character, and printing them must not fail.
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return textwrap.wrap(
+        words.encode(encoding, "backslashreplace").decode(encoding),
+        WIDTH,
+        initial_indent=label,
+        subsequent_indent=" " * len(label),
+        break_on_hyphens=False,
+    )
