@@ -1,0 +1,134 @@
+"""Nonlinear systems whose steady state and entropy production are known exactly."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor, nn
+
+from torchep.errors import InputError, positive
+from torchep.systems.base import positions
+from torchep.systems.langevin import LangevinSystem, _Stepper
+from torchep.systems.parameters import finite
+
+# The longest integration step, as a share of the fastest time scale.
+_STEP = 0.05
+
+
+class SwirlForce(nn.Module):
+    """ω(|x|) R x, with R the quarter turn."""
+
+    def __init__(self, amplitude: float, wavenumber: float) -> None:
+        super().__init__()
+        self.amplitude, self.wavenumber = amplitude, wavenumber
+
+    def forward(self, x: Tensor) -> Tensor:
+        a, b = positions(x, 2).unbind(-1)
+        radius = torch.addcmul(a * a, b, b).sqrt()
+        omega = self.amplitude * (self.wavenumber * radius).cos()
+        return torch.stack([-omega * b, omega * a], -1)
+
+
+class Swirl(LangevinSystem):
+    """dx = (−x + ω R x) dt + √2 dW in the plane, with ω = amplitude · cos(wavenumber · |x|).
+
+    R is the quarter turn. The density is the standard normal and S = ⟨ω² |x|²⟩. The flow turns
+    both ways, so a linear field misses most of it.
+    """
+
+    entropy_production: float
+
+    def __init__(self, amplitude: float = 3.0, wavenumber: float = 2.0) -> None:
+        self._amplitude = a = finite("amplitude", amplitude)
+        self._wavenumber = k = abs(finite("wavenumber", wavenumber))
+        self._force = self.force()
+        fastest = 1 + abs(a) * (1 + k) + k * k
+        super().__init__(self._flow, 1.0, 2, max_step=_STEP / fastest)
+        # ⟨r² cos 2kr⟩ is minus the second derivative of ⟨cos qr⟩ = 1 − √2 q dawsn(q/√2) at q = 2k.
+        u = math.sqrt(2) * k
+        oscillating = 2 - 2 * u * u + (4 * u * u - 6) * u * float(special.dawsn(u))
+        self.entropy_production = a * a * (1 + oscillating / 2)
+
+    def _flow(self, x: Tensor) -> Tensor:
+        return self._force.forward(x) - x
+
+    def force(self) -> SwirlForce:
+        return SwirlForce(self._amplitude, self._wavenumber)
+
+    def density(self, x: Tensor) -> Tensor:
+        return (-positions(x, 2).square().sum(-1) / 2).exp() / (2 * math.pi)
+
+    def _steady_state(self, tracks: int, stepper: _Stepper) -> Tensor:
+        return stepper.run.normal(tracks, 2)
+
+
+class AngleFunction(nn.Module):
+    """scale · exp(table), interpolated in a table that spans [0, 2π] with both ends."""
+
+    table: Tensor
+
+    def __init__(self, table: np.ndarray, scale: float) -> None:
+        super().__init__()
+        self.register_buffer("table", torch.tensor(table))
+        self.scale = scale
+
+    def forward(self, x: Tensor) -> Tensor:
+        turns = (positions(x, 1) / (2 * math.pi)).remainder(1)
+        return self.scale * _interpolate(self.table.to(x), turns).exp()
+
+
+class Ring(LangevinSystem):
+    """A driven particle on a ring: dθ = (drive − amplitude · sin θ) dt + √(2 diffusion) dW.
+
+    Angles come back wrapped into [0, 2π). With U = −(amplitude · cos θ + drive · θ) / diffusion,
+
+        ρ(θ) = w(θ) / ∫w,   w(θ) = ∫ exp(U(θ + s) − U(θ)) ds over one turn,
+        j = diffusion · (1 − exp(−2π drive / diffusion)) / ∫w,   S = 2π j drive / diffusion.
+    """
+
+    entropy_production: float
+
+    def __init__(self, drive: float = 1.5, amplitude: float = 1.5, diffusion: float = 1.0) -> None:
+        self._drive, self._amplitude = finite("drive", drive), finite("amplitude", amplitude)
+        diffusion = positive("diffusion", diffusion)
+        tilt, depth = self._drive / diffusion, self._amplitude / diffusion
+        if abs(tilt) > 1000 or abs(depth) > 40:
+            raise InputError(
+                "The ring's exact steady state needs |drive| ≤ 1000 × diffusion and |amplitude| ≤ "
+                "40 × diffusion. Raise diffusion, or simulate it as a LangevinSystem."
+            )
+        fastest = (abs(tilt) + abs(depth) + 1) * diffusion
+        super().__init__(self._flow, diffusion, 1, period=2 * math.pi, max_step=_STEP / fastest)
+        angle = np.linspace(0, 2 * np.pi, 2**12 + 1)[:, None]
+        nodes, weights = special.roots_legendre(256)
+        s = np.pi * (nodes + 1)
+        rise = depth * (np.cos(angle) - np.cos(angle + math.copysign(1, tilt) * s)) - abs(tilt) * s
+        log_w = special.logsumexp(rise, 1, np.pi * weights)
+        total = 2 * np.pi * np.exp(log_w[:-1]).mean()
+        self._log_density = log_w - np.log(total)
+        self._flux = math.copysign(-math.expm1(-2 * math.pi * abs(tilt)) / total, tilt)  # j / D
+        self.entropy_production = 2 * math.pi * self._flux * self._drive
+        density = np.exp(self._log_density)
+        cumulative = np.append(0, np.cumsum(density[1:] + density[:-1]))
+        self._quantiles = np.interp(np.linspace(0, cumulative[-1], 2**16), cumulative, angle[:, 0])
+
+    def _flow(self, x: Tensor) -> Tensor:
+        return torch.rsub(x.sin(), self._drive, alpha=self._amplitude)
+
+    def force(self) -> AngleFunction:
+        return AngleFunction(-self._log_density, self._flux)
+
+    def density(self, x: Tensor) -> Tensor:
+        return AngleFunction(self._log_density, 1.0)(x)[..., 0]
+
+    def _steady_state(self, tracks: int, stepper: _Stepper) -> Tensor:
+        uniform = torch.special.ndtr(stepper.run.normal(tracks, 1))
+        return _interpolate(stepper.run.tensor(self._quantiles), uniform)
+
+
+def _interpolate(table: Tensor, share: Tensor) -> Tensor:
+    """``table`` at ``share`` of the way, from 0 to 1, from its first entry to its last."""
+    place = share * (len(table) - 1)
+    below = place.nan_to_num().long().clamp(0, len(table) - 2)
+    return torch.lerp(table[below], table[below + 1], place - below)

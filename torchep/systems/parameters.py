@@ -1,0 +1,61 @@
+"""Checks of a system's parameters."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchep.devices import to_host
+from torchep.errors import InputError
+
+
+def finite_array(name: str, value: Any) -> np.ndarray:
+    """A float64 copy of ``value``, which must hold finite real numbers only."""
+    try:
+        array = np.asarray(to_host(value) if isinstance(value, Tensor) else value)
+    except (TypeError, ValueError, RuntimeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise InputError(
+            f"{name} must hold finite numbers only, in rows of equal length, not {value!r:.200}."
+        )
+    return array.astype(np.float64)
+
+
+def finite(name: str, value: Any) -> float:
+    """``value`` as a float of either sign."""
+    array = finite_array(name, value)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, not {value!r:.200}.")
+    return float(array)
+
+
+def one_each(name: str, value: Any, count: int) -> np.ndarray:
+    """``count`` numbers, from that many or from one for all."""
+    array = finite_array(name, value)
+    if array.shape not in ((), (count,)):
+        raise InputError(f"{name} must be one number or a list of {count}, not {value!r:.200}.")
+    return np.broadcast_to(array, count).copy()
+
+
+def diffusion_matrix(value: Any, dimensions: int) -> np.ndarray:
+    """D, from one number, its diagonal or the whole matrix."""
+    matrix = finite_array("diffusion", value)
+    if matrix.shape in ((), (dimensions,)):
+        matrix = np.eye(dimensions) * matrix
+    if matrix.shape != (dimensions, dimensions):
+        raise InputError(
+            f"diffusion must be one number, {dimensions} numbers or a {dimensions}×{dimensions} "
+            f"matrix, but it has shape {matrix.shape}."
+        )
+    if (matrix.diagonal() > 0).all():
+        # Judged by its correlations, so that the coordinates' units do not matter.
+        scale = np.sqrt(matrix.diagonal())
+        correlation = matrix / np.outer(scale, scale)
+        if np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+            if np.linalg.eigvalsh(correlation + correlation.T)[0] > 1e-12:
+                return (matrix + matrix.T) / 2
+    raise InputError(
+        "diffusion must be symmetric and positive definite: in an overdamped system every "
+        "direction has noise. For noise F dW, pass D = F Fᵀ / 2."
+    )
