@@ -52,9 +52,9 @@ def diffusion_matrix(value: Any, dimensions: int) -> np.ndarray:
         # Judged by its correlations, so that the coordinates' units do not matter.
         scale = np.sqrt(matrix.diagonal())
         correlation = matrix / np.outer(scale, scale)
-        if np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
-            if np.linalg.eigvalsh(correlation + correlation.T)[0] > 1e-12:
-                return (matrix + matrix.T) / 2
+        symmetric = np.allclose(correlation, correlation.T, rtol=0, atol=1e-6)
+        if symmetric and np.linalg.eigvalsh(correlation + correlation.T)[0] > 1e-12:
+            return (matrix + matrix.T) / 2
     raise InputError(
         "diffusion must be symmetric and positive definite: in an overdamped system every "
         "direction has noise. For noise F dW, pass D = F Fᵀ / 2."

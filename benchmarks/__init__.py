@@ -1,0 +1,1 @@
+"""Studies of accuracy and speed that take too long for the tests."""
