@@ -1,0 +1,156 @@
+"""The thermodynamic force from Epanechnikov regression of the mean velocity.
+
+v(x) = Σ K(x - x_i) Δx_i / (dt Σ K(x - x_i)),    F(x) = D⁻¹ v(x),    D = Cov(Δx) / 2dt
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchep.devices import to_host
+from torchep.errors import InputError
+from torchep.kernels.direct import DirectSum
+from torchep.kernels.grid import Box, GridSum
+from torchep.trajectories import Trajectories
+
+MOST_DIMENSIONS = 5
+# Few enough rows that a batch's intermediate values stay in the processor's cache.
+ROWS = 2**14
+# Cells per bandwidth.
+_MOST_RESOLUTION = 16.0
+_PAIRS_PER_NODE = 128
+# Well above the rounding of float32 sums, relative to the mean square step.
+_LEAST_NOISE = 1e-5
+
+Steps = Iterable[tuple[Tensor, Tensor]]
+
+
+class Bandwidths(nn.Module):
+    """Positions in bandwidths: z = (x - origin) @ projection, angles wrapped about zero."""
+
+    origin: Tensor
+    projection: Tensor
+
+    def __init__(
+        self,
+        origin: np.ndarray,
+        projection: np.ndarray,
+        circumference: np.ndarray,
+        data: Trajectories,
+    ) -> None:
+        super().__init__()
+        self.circumference = circumference
+        for name, value in (("origin", origin), ("projection", projection)):
+            self.register_buffer(name, torch.tensor(value, dtype=data.dtype, device=data.device))
+
+    @property
+    def rank(self) -> int:
+        return self.projection.shape[1]
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(n, dim) -> (rank, n)."""
+        z = self.displacement(x - self.origin)
+        for axis in np.flatnonzero(np.isfinite(self.circumference)):
+            turn = self.circumference[axis]
+            z[axis] = (z[axis] + turn / 2) % turn - turn / 2
+        return z
+
+    def displacement(self, step: Tensor) -> Tensor:
+        return (self.projection.T @ step.T.to(self.projection.dtype)).float()
+
+
+class KernelForce(nn.Module):
+    """A field: (..., dim) positions -> (..., dim) force, which is zero far from all the data.
+
+    ``prior`` is the weight of imagined steps of zero length at every position.
+    """
+
+    mobility: Tensor
+
+    def __init__(
+        self, bandwidths: Bandwidths, sums: GridSum | DirectSum, mobility: Tensor, prior: float
+    ) -> None:
+        super().__init__()
+        self.bandwidths, self.sums, self.prior = bandwidths, sums, prior
+        self.register_buffer("mobility", mobility)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._applied(x, self.mobility)
+
+    def mean_step(self, x: Tensor) -> Tensor:
+        """The regression itself: the mean velocity times dt."""
+        return self._applied(x, torch.linalg.pinv(self.bandwidths.projection))
+
+    def _applied(self, x: Tensor, matrix: Tensor) -> Tensor:
+        if x.shape[-1:] != self.bandwidths.origin.shape:
+            raise InputError(
+                f"This field takes {len(self.bandwidths.origin)} coordinates on the last axis, but "
+                f"the data has shape {tuple(x.shape)}. Pass the columns that it was fitted to."
+            )
+        z = self.bandwidths(x.reshape(-1, x.shape[-1]))
+        sums = self.sums(z)
+        mean = sums[1:] / (sums[0] + self.prior).clamp_min(1e-30)
+        # The sums read a missing position as zero; the product makes the result missing again.
+        result = ((mean + 0 * z).T.to(matrix.dtype) @ matrix).reshape(x.shape)
+        return result.to(x.dtype) if x.is_floating_point() else result
+
+
+def check_dimensions(rank: int, remedy: str) -> None:
+    if rank > MOST_DIMENSIONS:
+        raise InputError(
+            f"Kernel regression takes at most {MOST_DIMENSIONS} independent coordinates, and the "
+            f"data has {rank}: in more, a trajectory so seldom comes back near a point that the "
+            f"result reflects the bandwidth and not the system. {remedy}"
+        )
+
+
+def midpoint_steps(data: Trajectories) -> Iterator[tuple[Tensor, Tensor]]:
+    """Batches of every step's midpoint and displacement."""
+    for chunk in data.chunks():
+        earlier, later = chunk.pairs()
+        for before, after in zip(earlier.split(ROWS), later.split(ROWS), strict=True):
+            step = after - before
+            yield torch.add(before, step, alpha=0.5), step
+
+
+def empty_sums(box: Box, nodes: int, least: float, data: Trajectories) -> GridSum | DirectSum:
+    """A grid of at most ``nodes``, or the exact sum.
+
+    The exact sum serves where it is faster, or the grid has under ``least`` cells per bandwidth.
+    """
+    resolution = min(box.resolution(nodes), _MOST_RESOLUTION)
+    if resolution < least or direct_is_faster(data.steps, math.prod(box.shape(resolution))):
+        return DirectSum(box.circumference)
+    return GridSum(box, resolution, len(box.low) + 1, data.device)
+
+
+def direct_is_faster(steps: int, nodes: int) -> bool:
+    return steps**2 <= _PAIRS_PER_NODE * nodes
+
+
+def regress(steps: Steps, bandwidths: Bandwidths, sums: GridSum | DirectSum) -> np.ndarray:
+    """Fill ``sums`` with 1 and Δz at each position; return the sums of their products in pairs."""
+    moments = np.zeros((bandwidths.rank + 1,) * 2)
+    for position, step in steps:
+        moves = bandwidths.displacement(step)
+        values = torch.cat([torch.ones_like(moves[:1]), moves])
+        sums.add(bandwidths(position), values)
+        moments += to_host(values @ values.T)
+    sums.finish()
+    return moments
+
+
+def step_precision(moments: np.ndarray) -> np.ndarray:
+    """(D dt)⁻¹, from the summed products of (1, Δx) with itself."""
+    mean, square = moments[0, 1:] / moments[0, 0], moments[1:, 1:] / moments[0, 0]
+    covariance = square - np.outer(mean, mean)
+    size = np.sqrt(np.maximum(np.diag(square), 1e-300))
+    if not np.linalg.eigvalsh(covariance / np.outer(size, size))[0] > _LEAST_NOISE:
+        raise InputError(
+            "A coordinate, or a combination of coordinates, moves without noise, so the diffusion "
+            "matrix has no inverse. Leave out columns that are constant, imposed or repeated."
+        )
+    return np.linalg.inv(covariance / 2)
