@@ -47,11 +47,13 @@ class Chunk:
         x: (frames, dim) positions.
         lengths: the number of frames in each run.
         segments: which segment of the container each run comes from.
+        starts: the container's row at which each run begins.
     """
 
     x: Tensor
     lengths: np.ndarray
     segments: np.ndarray
+    starts: np.ndarray
 
     @cached_property
     def remaining(self) -> np.ndarray:
@@ -75,10 +77,15 @@ class Chunk:
         else:
             kept = self.remaining >= np.repeat(self.lengths % stride, self.lengths)
             x = self.x.index_select(0, torch.as_tensor(np.flatnonzero(kept), device=self.x.device))
-        groups = x.reshape(-1, stride, x.shape[1])
-        # Summing displacements keeps float32 accurate far from the origin.
-        means = groups[:, 0] + (groups - groups[:, :1]).mean(1)
-        return Chunk(means, lengths[lengths > 0], self.segments[lengths > 0])
+        dimensions = x.shape[1]
+        if dimensions > 8:
+            means = x.reshape(-1, stride, dimensions).mean(1)
+        else:
+            # A reduction over so few columns does not vectorise, and a matrix product does.
+            average = torch.eye(dimensions, dtype=x.dtype, device=x.device).repeat(stride, 1)
+            means = x.reshape(-1, stride * dimensions) @ (average / stride)
+        full = lengths > 0
+        return Chunk(means, lengths[full], self.segments[full], self.starts[full])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,7 +216,7 @@ class Trajectories:
             x = self._rows(low, high).index_select(0, torch.as_tensor(rows, device=self.device))
         else:
             x = torch.cat([self._rows(a, a + n) for a, n in zip(starts, lengths, strict=True)])
-        return Chunk(unwrap(x, self.period), lengths, segments)
+        return Chunk(unwrap(x, self.period), lengths, segments, starts)
 
 
 def unwrap(x: Tensor, period: tuple[float | None, ...]) -> Tensor:

@@ -1,0 +1,5 @@
+"""From trajectories to a report."""
+
+from torchep.estimators.entry import apply, estimate
+
+__all__ = ["apply", "estimate"]

@@ -1,0 +1,170 @@
+"""What kind of motion and measurement the data shows, apart from any field.
+
+The steps of overdamped diffusion are nearly uncorrelated. Localisation noise makes neighbouring
+steps anticorrelated, and motion blur makes them correlated, by up to 1/4; neither reaches further.
+Inertia, filtering and deterministic motion correlate steps that lie two or more apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from torchep.devices import to_host
+from torchep.estimators.lagged import LaggedSums
+from torchep.survey import Survey, inverse_root
+from torchep.trajectories import Chunk, Trajectories, counting
+from torchep.uncertainty import mean_rate
+
+_SAMPLE_VALUES = 2**17
+_SIGNIFICANT = 4.0
+_TREND_GROUPS = 40
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Findings from a sample of the data. Arrays have one entry for each coordinate.
+
+    Attributes:
+        noise: the standard deviation of localisation noise, or 0 where none was detected.
+        blurred: where neighbouring steps are correlated as by an exposure or a filter.
+        noiseless: where steps two apart are mostly alike.
+        persistence: the largest correlation of steps two apart in any direction, beyond chance.
+        averaged_persistence: the same after frames were averaged for the estimate.
+        relaxation: the share of its spread that the fastest direction gains in one frame.
+        noise_share: the largest share of a direction's spread that is noise, after averaging.
+        wraps: whether steps come near half a period.
+        trends: the properties that change over the recording, in words.
+    """
+
+    noise: np.ndarray
+    blurred: np.ndarray
+    noiseless: np.ndarray
+    persistence: float
+    averaged_persistence: float
+    relaxation: float
+    noise_share: float
+    wraps: bool
+    trends: list[str]
+
+
+def examine(data: Trajectories, scales: Survey) -> Motion:
+    frames = max(_SAMPLE_VALUES // data.dimensions, 2**15)
+    sample = data.sample(frames, 2**8)
+    x = to_host(sample.x)
+    steps = np.diff(x, axis=0).T * (sample.remaining[:-1] > 0)
+    products, counts = _step_products(steps, sample)
+    c0, c1, c2, c3 = (np.diagonal(product) for product in products)
+    moving = np.maximum(c0, 1e-300)
+    # Relaxation makes c1, c2, c3 a smooth sequence; only the camera sets c1 apart from it.
+    anomaly = (c1 - c2) / moving
+    chance = _SIGNIFICANT * np.sqrt(1 / counts[1] + 1 / counts[2])
+    explained = 2 * np.maximum(np.abs(c2 - c3) / moving - chance / 2, 0)
+    effect = np.where(np.abs(anomaly) > np.maximum(chance, 0.02) + explained, anomaly, 0)
+
+    along = [scales.directions.T @ product @ scales.directions for product in products]
+    averaged, averaged_counts = along, counts
+    if scales.stride > 1:
+        coarse = data.sample(frames * min(scales.stride, 4), 2**6 * scales.stride)
+        coarse = coarse.averaged(scales.stride)
+        moves = np.diff(to_host(coarse.x) @ scales.directions, axis=0).T
+        averaged, averaged_counts = _step_products(moves * (coarse.remaining[:-1] > 0), coarse)
+    periods = np.array([period or np.inf for period in data.period])
+    return Motion(
+        noise=np.sqrt(np.maximum(-effect, 0) * c0),
+        blurred=effect > 0,
+        noiseless=c2 / moving > 0.5 + chance / 2,
+        persistence=_persistence(along, counts[2]),
+        averaged_persistence=_persistence(averaged, averaged_counts[2]),
+        relaxation=_relaxation(along),
+        noise_share=float(np.linalg.eigvalsh(averaged[2] - averaged[1])[-1]),
+        wraps=bool((np.sqrt(c0) > periods / 6).any()),
+        trends=_trends(data, sample, x @ scales.directions, steps, len(scales.angles)),
+    )
+
+
+def _step_products(steps: np.ndarray, sample: Chunk) -> tuple[list[np.ndarray], list[int]]:
+    """Mean symmetric outer products of (dim, n) steps 0 to 3 apart, and how many there were."""
+    products, counts = [], []
+    for lag in range(4):
+        first = steps[:, : max(steps.shape[1] - lag, 0)]
+        within = sample.remaining[: first.shape[1]] > lag
+        product = (first * within) @ steps[:, lag:].T
+        counts.append(max(int(within.sum()), 1))
+        products.append((product + product.T) / (2 * counts[-1]))
+    return products, counts
+
+
+def _persistence(products: list[np.ndarray], count: int) -> float:
+    scale = inverse_root(products[0])
+    largest = np.linalg.eigvalsh(scale @ products[2] @ scale)[-1]
+    return float(max(largest - (2 + np.sqrt(2 * len(scale))) / np.sqrt(count), 0))
+
+
+def _relaxation(products: list[np.ndarray]) -> float:
+    """Half the mean square step, less the part that is noise. It is 1 when frames are independent."""
+    step, neighbours, distant, _ = products
+    spread = float(np.linalg.eigvalsh(step)[-1]) / 2
+    # Noise is told from fast relaxation by leaving slow diffusion behind it.
+    without_noise = float(np.linalg.eigvalsh(step + 2 * neighbours - 2 * distant)[-1]) / 2
+    return spread if spread > 0.9 else min(spread, max(without_noise, 0.0))
+
+
+def _trends(
+    data: Trajectories, sample: Chunk, z: np.ndarray, steps: np.ndarray, angles: int
+) -> list[str]:
+    """Regress position, spread and step size on the time within each track."""
+    begins = np.diff(data.track, prepend=-1) != 0
+    ends = np.diff(data.track, append=-1) != 0
+    first = data.first_frame[begins]
+    span = np.maximum((data.first_frame + data.lengths - 1)[ends] - first, 1)
+    track = (np.cumsum(begins) - 1)[sample.segments]
+    offset = data.first_frame[sample.segments] + sample.starts - data.starts[sample.segments]
+    frame = np.repeat(offset - first[track], sample.lengths) + counting(sample.lengths)
+    phase = frame / np.repeat(span[track], sample.lengths) - 0.5
+
+    z = z[:, : z.shape[1] - angles].T
+    z = z - z.mean(1, keepdims=True)
+    z = z / np.maximum(z.std(1, keepdims=True), 1e-300)
+    real = sample.remaining[:-1] > 0
+    squares = steps[:, real] ** 2
+    series = {
+        "the mean position": (z, phase, 0.5),
+        "the spread of the positions": (z**2, phase, 0.3),
+        "the size of the steps": (
+            squares / np.maximum(squares.mean(1, keepdims=True), 1e-300),
+            phase[:-1][real],
+            0.2,
+        ),
+    }
+    return [name for name, test in series.items() if _has_trend(*test)]
+
+
+def _has_trend(values: np.ndarray, phase: np.ndarray, least_change: float) -> bool:
+    phase = phase - phase.mean()
+    cuts = np.linspace(0, len(phase), _TREND_GROUPS, endpoint=False).astype(np.int64)
+    leverage = np.add.reduceat(phase**2, cuts)
+    if not leverage.sum() > 0:
+        return False
+    sums = np.add.reduceat((values - values.mean(1, keepdims=True)) * phase, cuts, axis=1)
+    change = sums.sum(1) / leverage.sum()
+    # Neighbouring groups may share slow fluctuations, so pairs and fours of them are tried too.
+    residuals = sums - change[:, None] * leverage
+    merged = (residuals.reshape(len(sums), _TREND_GROUPS // n, n).sum(2) for n in (1, 2, 4))
+    error = np.max([np.sqrt(np.square(r).sum(1)) for r in merged], axis=0) / leverage.sum()
+    return bool((np.abs(change) > np.maximum(5 * error, least_change)).any())
+
+
+def drift_of(sums: LaggedSums, scales: Survey) -> tuple[np.ndarray, float] | None:
+    """A significant mean velocity outside the angles, and the rate that it alone would give."""
+    directions = scales.directions[:, : scales.directions.shape[1] - len(scales.angles)]
+    count, time = directions.shape[1], sums.steps * sums.duration
+    if count == 0:
+        return None
+    diffusion = scales.step_covariance[:count, :count] / 2
+    whitened = sums.shifts @ directions @ inverse_root(diffusion)
+    velocity, error = np.array([mean_rate(column, time) for column in whitened.T]).T
+    score = np.square(velocity / np.maximum(error, 1e-300)).sum()
+    if score < count + 5 * np.sqrt(2 * count) + 8:
+        return None
+    return sums.shifts.sum(0) / time.sum(), float(linalg.norm(velocity) ** 2)

@@ -1,0 +1,140 @@
+"""TUR ratios 2⟨J⟩²/(τ Var J) of midpoint currents, from every recorded step."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+
+from torchep.currents import Field, MapBuilder, measured_current
+from torchep.devices import to_host
+from torchep.errors import InputError
+from torchep.report.figures import Curve, Measured
+from torchep.splits import Split
+from torchep.trajectories import CHUNK_VALUES, Chunk, counting
+from torchep.uncertainty import jackknife
+
+LONGEST_WINDOW = 2**19
+_CURVE_POINTS = 1000
+_OVERLAP = 4
+
+
+class Tally:
+    """Each block's count, sum and sum of squares of currents, by window and by lag, in steps.
+
+    A window adds up the currents of consecutive steps. A lag takes one long step instead.
+    """
+
+    def __init__(self, split: Split, windows: Iterable[int], lags: Iterable[int] = ()) -> None:
+        self.split, self.dt = split, split.data.time_step
+        self.windows = {w: np.zeros((split.blocks, 3)) for w in sorted({1, *windows})}
+        self.lags = {lag: np.zeros((split.blocks, 3)) for lag in sorted(lags)}
+        self._accumulated: list[np.ndarray] = [np.zeros((1, 2))]
+
+    @torch.no_grad()
+    def add(self, field: Field, blocks: np.ndarray, mapped: MapBuilder | None = None) -> None:
+        """Measure ``field`` on the masked ``blocks``."""
+        data, indices = self.split.select(blocks), np.flatnonzero(blocks)
+        edges = np.concatenate([[0], np.cumsum(self.split.steps[indices])])
+        for chunk in data.chunks(max(CHUNK_VALUES // data.dimensions, 8 * max(self.windows))):
+            before, after = chunk.pairs()
+            currents = to_host(measured_current(field, before, after))
+            running = np.zeros(len(currents) + 1)
+            np.cumsum(currents, out=running[1:])
+            if not np.isfinite(running[-1]):
+                raise InputError(
+                    "The field gives values that are not finite on this data. Check its units "
+                    "and columns or, if it was trained here, lower the learning rate."
+                )
+            for window, table in self.windows.items():
+                first, _ = _openings(chunk, window, max(window // _OVERLAP, 1))
+                sums = currents if window == 1 else running[first + window] - running[first]
+                table[indices] += _by_block(sums, np.searchsorted(first, edges))
+            for lag, table in self.lags.items():
+                first, rows = _openings(chunk, lag, lag)
+                if len(first):
+                    ends = torch.as_tensor(np.stack([rows, rows + lag]), device=chunk.x.device)
+                    pairs = (chunk.x.index_select(0, end) for end in ends)
+                    sums = to_host(measured_current(field, *pairs))
+                    table[indices] += _by_block(sums, np.searchsorted(first, edges))
+            if mapped is not None:
+                mapped.add(before, after, currents)
+            self._accumulate(running)
+            edges -= len(currents)
+
+    def _accumulate(self, running: np.ndarray) -> None:
+        steps = len(running) - 1
+        points = -(-_CURVE_POINTS * steps // self.split.data.steps)
+        marks = np.unique(np.linspace(0, steps, points + 1).astype(np.int64))[1:]
+        here = np.column_stack([marks * self.dt, running[marks]])
+        self._accumulated.append(self._accumulated[-1][-1] + here)
+
+    def accumulated(self) -> Curve:
+        return Curve(*np.concatenate(self._accumulated).T)
+
+    def ratio(self, window: int, guard: int = 0) -> Measured:
+        """The ratio over ``window`` steps; zero if the mean current runs backwards.
+
+        With a ``guard``, the variance is its growth beyond that many steps, which leaves out the
+        constant that noise adds to it and that blur or smoothing takes away.
+        """
+        if guard == 0:
+            return _ratio([self.windows[window]], window * self.dt, [1.0])
+        span = max(window, guard)
+        tables = [self.windows[w] for w in (window, guard + span, guard)]
+        return _ratio(tables, window * self.dt, [0.0, window / span, -window / span])
+
+    def against_lag(self) -> Curve:
+        tables = {1: self.windows[1], **self.lags}
+        return curve_of({k * self.dt: _ratio([t], k * self.dt, [1.0]) for k, t in tables.items()})
+
+
+def windows_for(window: int, guard: int) -> set[int]:
+    """The windows that ``Tally.ratio(window, guard)`` reads."""
+    return {window, guard + max(window, guard), guard} - {0}
+
+
+def curve_of(points: dict[float, Measured]) -> Curve:
+    rows = [(x, m.value, m.stderr) for x, m in sorted(points.items()) if m.value is not None]
+    return Curve(*np.array(rows, dtype=np.float64).reshape(-1, 3).T)
+
+
+def _openings(chunk: Chunk, span: int, hop: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every ``hop``-th step that has ``span`` steps left in its run, and the row where it begins."""
+    steps = chunk.lengths - 1
+    if len(steps) == 1:
+        first = np.arange(0, max(steps[0] - span + 1, 0), hop)
+        return first, first
+    counts = np.maximum((steps - span) // hop + 1, 0)
+    first = np.repeat(np.cumsum(steps) - steps, counts) + hop * counting(counts)
+    return first, first + np.repeat(np.arange(len(steps)), counts)
+
+
+def _by_block(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    table = np.zeros((len(cuts) - 1, 3))
+    for block in np.flatnonzero(np.diff(cuts)):
+        part = values[cuts[block] : cuts[block + 1]]
+        table[block] = len(part), part.sum(), np.einsum("i,i", part, part)
+    return table
+
+
+def _ratio(tables: Sequence[np.ndarray], duration: float, weights: Sequence[float]) -> Measured:
+    """The mean is the first table's, and the variance is the weighted sum of all of theirs."""
+
+    def mean(totals: np.ndarray) -> np.ndarray:
+        return totals[..., 1] / totals[..., 0]
+
+    def variance(totals: np.ndarray) -> np.ndarray:
+        means = totals[..., 1::3] / totals[..., 0::3]
+        return (totals[..., 2::3] / totals[..., 0::3] - means**2) @ weights
+
+    def ratio(totals: np.ndarray) -> np.ndarray:
+        return 2 * np.maximum(mean(totals), 0) ** 2 / (duration * variance(totals))
+
+    sums = np.hstack(list(tables))
+    spread, spread_error = jackknife(variance, sums)
+    if not spread > spread_error:
+        return Measured()
+    value, error = jackknife(ratio, sums)
+    # Near zero the ratio is the square of a noisy mean, and its slope says nothing of its error.
+    floor = 2 * jackknife(mean, sums)[1] ** 2 / (duration * spread)
+    return Measured(value, float(np.hypot(error, np.sqrt(2) * floor)))
