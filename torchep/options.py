@@ -1,5 +1,6 @@
 """Typed options, shared by the Python interface and configs. Importing this needs no torch."""
 
+import os
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -44,11 +45,45 @@ class FieldSpec:
 
 @dataclass(frozen=True)
 class Training:
-    """How Lightning trains a field."""
+    """How Lightning trains a field.
+
+    Args:
+        max_epochs: the most epochs to train for. An epoch is 25 batches and one validation.
+        patience: stop after this many epochs without a better validation ratio.
+        batch_size: the most steps in a batch, over all processes. By default 8192, and more
+            for long windows.
+        learning_rate: Adam's step size, in the field's normalised coordinates.
+        devices: processes on each node, one to a GPU if the data is on a GPU.
+        nodes: machines that share the fit.
+        folder: where checkpoints and CSV logs go. Without it, training writes no file.
+        resume: go on from the checkpoints in the folder.
+    """
 
     max_epochs: int = 60
+    patience: int = 10
+    batch_size: int | None = None
     learning_rate: float = 1e-2
+    devices: int = 1
+    nodes: int = 1
+    folder: str | None = None
+    resume: bool = False
 
     def __post_init__(self) -> None:
-        whole("max_epochs", self.max_epochs)
-        positive("learning_rate", self.learning_rate)
+        checked: dict[str, object] = {
+            "max_epochs": whole("max_epochs", self.max_epochs),
+            "patience": whole("patience", self.patience),
+            "learning_rate": positive("learning_rate", self.learning_rate),
+            "devices": whole("devices", self.devices, most=256),
+            "nodes": whole("nodes", self.nodes, most=4096),
+        }
+        if self.batch_size is not None:
+            checked["batch_size"] = whole("batch_size", self.batch_size, 16, 2**24)
+        if self.folder is not None:
+            if not isinstance(self.folder, str | os.PathLike) or self.folder == "":
+                raise InputError(f"folder must be the path of a folder, not {self.folder!r}.")
+            checked["folder"] = os.fspath(self.folder)
+        if not isinstance(self.resume, bool):
+            raise InputError(f"resume must be true or false, not {self.resume!r}.")
+        # A Path or a NumPy number would go into a checkpoint, and then fail to load from it.
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
