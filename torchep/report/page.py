@@ -1,5 +1,6 @@
 """report.html and the notebook view: one self-contained page with no script and no link."""
 
+import base64
 import html
 import json
 from collections.abc import Iterable, Iterator
@@ -18,7 +19,10 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def pictures(report: "Report", kinds: tuple[str, ...]) -> dict[str, bytes]:
-    return {}
+    """The plots' files by name. Only this imports matplotlib."""
+    from torchep.report.gallery import draw
+
+    return draw(report, kinds)
 
 
 def whole(report: "Report", pictures: dict[str, bytes]) -> str:
@@ -91,7 +95,55 @@ def _comparison(report: "Report") -> Iterator[str]:
 
 
 def _figures(report: "Report", pictures: dict[str, bytes]) -> Iterator[str]:
-    yield from ()
+    yield '<div class="tep-figures">'
+    for name, (title, caption) in _captions(report).items():
+        if picture := pictures.get(f"{name}.png"):
+            source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
+            yield f'<figure><img alt="{title}" src="{source}">'
+            yield f"<figcaption><b>{title}.</b> {caption}</figcaption></figure>"
+    yield "</div>"
+
+
+def _captions(report: "Report") -> dict[str, tuple[str, str]]:
+    dimensions = report.data.dimensions
+    cut = " The other coordinates are held at their means." if dimensions > 2 else ""
+    summed = " The other coordinates are summed over." if dimensions > 2 else ""
+    contours = " Contours enclose 50% and 90% of the data." if dimensions > 1 else ""
+    return {
+        "estimates": (
+            "Estimates",
+            "Bars are 95% intervals. A bound may lie anywhere below the rate.",
+        ),
+        "accumulated_current": (
+            "Accumulated current",
+            "Summed over data that the field was not fitted to, with tracks laid end to end. "
+            "A steady state gives a straight line.",
+        ),
+        "field": (
+            "Learned field",
+            f"Motion along the field produces entropy. Grey shows the density of the data.{cut}",
+        ),
+        "dissipation": (
+            "Dissipation map",
+            "Where the held-out current arises, smoothed over one bin. Negative patches come from "
+            f"noise or an imperfect field.{contours}{summed}",
+        ),
+        "ratio_against_window": (
+            "Ratio against window",
+            "The thermodynamic uncertainty (TUR) ratio of the current over windows of each "
+            "length, with its 95% band. Only its long end compares with a long-time bound.",
+        ),
+        "ratio_against_lag": (
+            "Ratio against lag",
+            "The uncorrected one-step ratio when frames are skipped. Coarse sampling lowers it at "
+            "long lags; at short lags, localisation noise lowers it and motion blur raises it.",
+        ),
+        "training": (
+            "Training and validation",
+            "The first fold's fit. A training ratio well above the validation ratio means that "
+            "the field is fitting noise.",
+        ),
+    }
 
 
 def _definitions(items: Iterable[tuple[str, str]]) -> str:

@@ -9,7 +9,6 @@ _RULES = {
     "p": "margin:0;text-align:left",
     "h1": "margin:0;font-size:13px;font-weight:600;letter-spacing:.08em;color:#5b6775;"
     "text-transform:uppercase",
-    "h2": "margin:32px 0 10px;font-size:17px;font-weight:600;color:inherit",
     "code": "font:12.5px ui-monospace,Menlo,Consolas,monospace;color:#5b6775;background:none;"
     "padding:0",
     "sub": "line-height:0",
@@ -32,7 +31,7 @@ _RULES = {
     "font-size:14px",
     "dt": "float:none;width:auto;margin:0;padding:0;font-weight:400;color:#5b6775",
     "dd": "float:none;width:auto;margin:0;padding:0",
-    ".tep-figures": "display:grid;gap:26px 36px;"
+    ".tep-figures": "display:grid;gap:26px 36px;margin-top:28px;"
     "grid-template-columns:repeat(auto-fill,minmax(min(100%,max(320px,40%)),1fr))",
     "figure": "margin:0;min-width:0",
     "img": "display:block;width:100%;height:auto;margin:0",

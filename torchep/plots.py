@@ -1,0 +1,24 @@
+"""The figures of a report, as functions.
+
+Each takes a report and an optional matplotlib ``Axes``, and returns the ``Axes``. Without one, it
+opens a new pyplot figure. What a report lacks is said in the plot, and raises no error.
+"""
+
+from torchep.report.charts import (
+    accumulated_current,
+    estimates,
+    ratio_against_lag,
+    ratio_against_window,
+    training,
+)
+from torchep.report.maps import dissipation, field
+
+__all__ = [
+    "accumulated_current",
+    "dissipation",
+    "estimates",
+    "field",
+    "ratio_against_lag",
+    "ratio_against_window",
+    "training",
+]

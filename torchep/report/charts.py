@@ -1,0 +1,154 @@
+"""Plots of a report's numbers and curves."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from torchep.report import axes, summary
+from torchep.report.axes import BLUE, GREY, INK, K_B, ORANGE, RATE
+from torchep.report.figures import Curve, Measured
+from torchep.report.text import finite
+
+if TYPE_CHECKING:
+    from torchep.report.report import Report
+
+_Z95 = 1.96
+
+
+def estimates(report: "Report", ax: Axes | None = None) -> Axes:
+    """Each estimate with its 95% interval, beside the exact value that it compares with."""
+    ax = axes.prepared(ax)
+    exact = report.exact
+    rows = {
+        "Best estimate": (report.entropy_production, None),
+        "Kernel estimator": (report.kernel_temporal, None),
+        "Uncorrected": (report.measurement.uncorrected, None),
+        "Bound, fit window": (report.tur_bound, None),
+        "Bound, long window": (report.tur_long, exact.tur_field),
+        "Bound, true force": (Measured(), exact.tur_force),
+        "Bound, best current": (Measured(), exact.tur_best),
+    }
+    if not report.measurement.effects:
+        del rows["Uncorrected"]
+    rows = {
+        k: v for k, v in rows.items() if finite(v[0].value) is not None or finite(v[1]) is not None
+    }
+    if not rows:
+        return axes.unavailable(ax, "No estimate")
+    for y, (measured, _) in enumerate(rows.values()):
+        if (value := finite(measured.value)) is None:
+            continue
+        best = measured is report.entropy_production
+        colour = BLUE if best else GREY if measured is report.measurement.uncorrected else INK
+        reach = _Z95 * (finite(measured.stderr) or 0)
+        ends = (summary.interval(report) if best else None) or (value - reach, value + reach)
+        ax.plot(ends, [y, y], color=colour, lw=2.6 if best else 1.3, solid_capstyle="butt")
+        ax.plot(value, y, "o", color=colour, ms=7.5 if best else 5)
+    if (rate := finite(exact.entropy_production)) is not None:
+        ax.axvline(rate, color=ORANGE, lw=1.2, zorder=1, label="true rate")
+    if bounds := [(v, y) for y, (_, v) in enumerate(rows.values()) if finite(v) is not None]:
+        x, heights = np.transpose(bounds)
+        ax.plot(x, heights, "D", ms=7, mfc="none", mec=ORANGE, mew=1.4, label="exact bound")
+    ax.axvline(0, color=GREY, lw=0.6, zorder=0)
+    ax.set_yticks(range(len(rows)), list(rows))
+    ax.tick_params(axis="y", length=0)
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=f"Rate ({RATE})")
+    axes.linear(ax.xaxis)
+    axes.legend(ax)
+    return ax
+
+
+def accumulated_current(report: "Report", ax: Axes | None = None) -> Axes:
+    """The held-out current summed over the recorded time; its slope is a rate."""
+    ax = axes.prepared(ax)
+    if (curve := drawable(report.curves.accumulated)) is None:
+        return axes.unavailable(ax, "No accumulated current")
+    ax.plot(curve.x, curve.y, color=BLUE, lw=1.3, zorder=3, label="held out")
+    span = np.array([0, curve.x.max()])
+    if (rate := finite(report.entropy_production.value)) is not None:
+        ax.plot(span, rate * span, "--", color=GREY, lw=1, label="best estimate")
+    if (rate := finite(report.exact.entropy_production)) is not None:
+        ax.plot(span, rate * span, color=ORANGE, lw=1.2, label="true rate")
+    ax.set(xlabel="Recorded time", ylabel=f"Accumulated current ({K_B})")
+    ax.margins(x=0)
+    axes.linear(ax.xaxis, ax.yaxis)
+    axes.legend(ax)
+    return ax
+
+
+def ratio_against_window(report: "Report", ax: Axes | None = None) -> Axes:
+    """The held-out TUR ratio against the window's duration, with its 95% band."""
+    ax = axes.prepared(ax)
+    if (curve := drawable(report.curves.against_window, positive=True)) is None:
+        return axes.unavailable(ax, "No ratio against the window")
+    _ratio(ax, curve, report, "Window (time units)")
+    if (bound := finite(report.exact.tur_field)) is not None:
+        ax.axhline(bound, color=ORANGE, lw=1.2, ls=":", label="exact long-time bound")
+    return _from_zero(ax)
+
+
+def ratio_against_lag(report: "Report", ax: Axes | None = None) -> Axes:
+    """The uncorrected ratio of single steps against their duration, with its 95% band."""
+    ax = axes.prepared(ax)
+    if (curve := drawable(report.curves.against_lag, positive=True)) is None:
+        return axes.unavailable(ax, "No ratio against the lag")
+    _ratio(ax, curve, report, "Lag between frames (time units)")
+    if (rate := finite(report.entropy_production.value)) is not None:
+        ax.axhline(rate, color=GREY, lw=1, ls="--", label="best estimate")
+    return _from_zero(ax)
+
+
+def training(report: "Report", ax: Axes | None = None) -> Axes:
+    """The first fold's ratio on training and validation data, against the epoch or field size."""
+    ax = axes.prepared(ax)
+    train, validation = drawable(report.curves.train), drawable(report.curves.validation)
+    if train is None and validation is None:
+        return axes.unavailable(ax, "No training history")
+    for curve, colour, line, label in (
+        (train, GREY, "--", "training"),
+        (validation, BLUE, "-", "validation"),
+    ):
+        if curve is not None:
+            marker = "o" if len(curve.x) <= 30 else ""
+            ax.plot(curve.x, curve.y, marker + line, color=colour, lw=1.3, ms=3.5, label=label)
+    name = report.curves.history_axis
+    axes.label_as_text(ax.xaxis, name[:1].upper() + name[1:])
+    ax.set_ylabel(f"TUR ratio ({RATE})")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+    return _from_zero(ax)
+
+
+def drawable(curve: Curve | None, *, positive: bool = False) -> Curve | None:
+    """The finite points of a curve, if it has any; with ``positive``, those for a log axis."""
+    if curve is None:
+        return None
+    x, y = np.asarray(curve.x, float), np.asarray(curve.y, float)
+    kept = np.isfinite(x) & np.isfinite(y) & (x > (0 if positive else -np.inf))
+    stderr = None if curve.stderr is None else np.asarray(curve.stderr, float)[kept]
+    return Curve(x[kept], y[kept], stderr) if kept.any() else None
+
+
+def _ratio(ax: Axes, curve: Curve, report: "Report", xlabel: str) -> None:
+    if curve.stderr is not None:
+        low, high = curve.y - _Z95 * curve.stderr, curve.y + _Z95 * curve.stderr
+        if len(curve.x) > 1:
+            ax.fill_between(curve.x, low, high, color=BLUE, alpha=0.15, lw=0)
+        else:
+            ax.vlines(curve.x, low, high, color=BLUE, lw=1.3)
+    ax.plot(curve.x, curve.y, "o-", color=BLUE, lw=1.3, ms=3.5, zorder=3, label="held out")
+    if (rate := finite(report.exact.entropy_production)) is not None:
+        ax.axhline(rate, color=ORANGE, lw=1.2, label="true rate")
+    axes.logarithmic(ax, curve.x.min(), curve.x.max())
+    ax.set(xlabel=xlabel, ylabel=f"TUR ratio ({RATE})")
+
+
+def _from_zero(ax: Axes) -> Axes:
+    low = min(0.0, *(np.min(line.get_ydata()) for line in ax.lines))
+    high = max(0.0, ax.dataLim.y1)
+    if high > low:
+        ax.set_ylim(1.08 * low, high + 0.08 * (high - low))
+    axes.linear(ax.yaxis)
+    axes.legend(ax)
+    return ax

@@ -1,0 +1,73 @@
+"""Drawing a report's plots into files, with no pyplot and whatever the user's matplotlib style."""
+
+import io
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchep.report import charts, maps
+from torchep.report.axes import INK, SIZE
+
+if TYPE_CHECKING:
+    from torchep.report.report import Report
+
+STYLE: dict[Any, Any] = {
+    # STIX matches journals' type, and embeds in a PDF several times as fast as DejaVu does.
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "mathtext.fontset": "stix",
+    "font.size": 11.5,
+    "axes.linewidth": 0.7,
+    "axes.edgecolor": INK,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "xtick.major.width": 0.7,
+    "ytick.major.width": 0.7,
+    "xtick.labelsize": 10.5,
+    "ytick.labelsize": 10.5,
+    # Journals ask for TrueType fonts, not matplotlib's Type 3.
+    "pdf.fonttype": 42,
+}
+_SAVING: dict[str, dict[str, Any]] = {
+    "png": {"dpi": 200, "pil_kwargs": {"compress_level": 4}},
+    "pdf": {"dpi": 200, "metadata": {"CreationDate": None}},
+}
+# Tick labels are short in any units, so fixed margins fit, and cost half of a layout engine's time.
+_WIDE = (0.15, 0.15, 0.82, 0.76)
+_SQUARE = (0.15, 0.15, 0.76 * SIZE[1] / SIZE[0], 0.76)
+_NAMED_ROWS = (0.3, 0.15, 0.67, 0.76)
+
+
+def draw(report: "Report", kinds: tuple[str, ...]) -> dict[str, bytes]:
+    """The content of each plot's files by name, for the plots that have something to show."""
+    files = {}
+    defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
+    with matplotlib.rc_context(defaults | STYLE):
+        for plot, box in _layout(report):
+            figure = Figure(figsize=SIZE)
+            ax = plot(report, figure.add_axes(box))
+            if not ax.has_data():
+                continue
+            if ax.images:
+                ax.spines[:].set_visible(True)
+            for kind in kinds:
+                content = io.BytesIO()
+                figure.savefig(content, format=kind, **_SAVING[kind])
+                files[f"{plot.__name__}.{kind}"] = content.getvalue()
+    return files
+
+
+def _layout(report: "Report") -> list[tuple[Callable[["Report", Axes], Axes], Any]]:
+    grid = report.curves.map
+    over_coordinates = _SQUARE if grid and len(grid.coordinates) == 2 else _WIDE
+    return [
+        (charts.estimates, _NAMED_ROWS),
+        (charts.accumulated_current, _WIDE),
+        (maps.field, over_coordinates),
+        (maps.dissipation, over_coordinates),
+        (charts.ratio_against_window, _WIDE),
+        (charts.ratio_against_lag, _WIDE),
+        (charts.training, _WIDE),
+    ]

@@ -1,0 +1,165 @@
+"""Plots over the coordinates: the learned field and the dissipation."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.image import AxesImage
+from scipy.ndimage import gaussian_filter
+
+from torchep.currents import DissipationMap
+from torchep.report import axes
+from torchep.report.axes import BLUE, GREY, K_B, ORANGE, RATE
+from torchep.report.sampling import bin_centres, sampled_curves
+
+if TYPE_CHECKING:
+    from torchep.report.report import Report
+
+_ARROWS_ACROSS = 14
+# A field is drawn only where this share of the data lies: elsewhere it is extrapolation.
+_SUPPORT = 0.99
+_DENSITY = LinearSegmentedColormap.from_list("density", ["#ffffff", "#a9b4c0"])
+
+
+def field(report: "Report", ax: Axes | None = None) -> Axes:
+    """The learned field over the density, with the true force on the same scale where known.
+
+    A field of more than two coordinates is cut through the mean position.
+    """
+    ax = axes.prepared(ax)
+    curves = sampled_curves(report)
+    if (grid := curves.map) is None:
+        return axes.unavailable(ax, "No field")
+    layers = [
+        (samples, colour, label)
+        for samples, colour, label in (
+            (curves.force_samples, ORANGE, "true force"),
+            (curves.field_samples, BLUE, "learned field"),
+        )
+        if samples is not None
+    ]
+    density = _smoothed(report, grid, grid.density)
+    if density.ndim == 2:
+        _image(ax, grid, density, cmap=_DENSITY, vmin=0)
+        _arrows(ax, grid, _supported(density), layers)
+    else:
+        (x,) = bin_centres(grid)
+        _shade(ax, grid, density)
+        for samples, colour, label in layers:
+            y = np.where(_supported(density), samples[:, 0], np.nan)
+            ax.plot(x, y, color=colour, lw=1.5, label=label)
+        ax.set_ylabel(f"Field ({K_B} per unit length)")
+    return _framed(ax, report, grid)
+
+
+def dissipation(report: "Report", ax: Axes | None = None) -> Axes:
+    """Where the held-out current is produced, smoothed over one bin, with density contours."""
+    ax = axes.prepared(ax)
+    if (grid := report.curves.map) is None:
+        return axes.unavailable(ax, "No dissipation map")
+    rate = _smoothed(report, grid, grid.dissipation)
+    density = _smoothed(report, grid, grid.density)
+    if rate.ndim == 1:
+        _shade(ax, grid, density)
+        ax.plot(*bin_centres(grid), rate, color=BLUE, lw=1.5, label="held out")
+        ax.set_ylabel(f"Dissipation ({RATE} and length)")
+        return _framed(ax, report, grid)
+    reach = np.abs(rate).max() or 1.0
+    image = _image(ax, grid, rate, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    levels = sorted({_level(density, share) for share in (0.5, 0.9)} - {density.min()})
+    if levels:
+        x, y = bin_centres(grid)
+        ax.contour(x, y, density.T, levels, colors="black", linewidths=0.5, alpha=0.45)
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.045, 1)))
+    bar.set_label(f"{RATE} and area")
+    bar.outline.set_linewidth(0.5)  # type: ignore[operator]
+    axes.linear(bar.ax.yaxis)
+    bar.ax.yaxis.set_offset_position("left")
+    return _framed(ax, report, grid)
+
+
+def _smoothed(report: "Report", grid: DissipationMap, values: np.ndarray) -> np.ndarray:
+    """Both kinds of boundary keep the integral as it is."""
+    period = report.settings.get("period")
+    known = isinstance(period, list | tuple) and len(period) == report.data.dimensions
+    periods: Any = period if known else [period] * report.data.dimensions
+    modes = ["wrap" if periods[i] else "reflect" for i in grid.coordinates]
+    return gaussian_filter(np.where(np.isfinite(values), values, 0.0), 1.0, mode=modes)
+
+
+def _level(density: np.ndarray, share: float) -> float:
+    """The density above which ``share`` of the data lies."""
+    ordered = np.sort(np.abs(density), axis=None)[::-1]
+    total = np.cumsum(ordered)
+    return float(ordered[np.searchsorted(total, share * total[-1])])
+
+
+def _supported(density: np.ndarray) -> np.ndarray:
+    return density >= min(_level(density, _SUPPORT), 0.05 * density.max())
+
+
+def _image(ax: Axes, grid: DissipationMap, values: np.ndarray, **colours: Any) -> AxesImage:
+    x, y = grid.edges
+    ax.set_box_aspect(1)
+    extent = (x[0], x[-1], y[0], y[-1])
+    return ax.imshow(
+        values.T, origin="lower", extent=extent, aspect="auto", interpolation="bilinear", **colours
+    )
+
+
+def _shade(ax: Axes, grid: DissipationMap, density: np.ndarray) -> None:
+    """The density behind a curve, on a scale of its own."""
+    (edges,), (centres,) = grid.edges, bin_centres(grid)
+    x = np.concatenate([edges[:1], centres, edges[-1:]])
+    height = 0.9 * np.pad(density, 1, "edge") / (density.max() or 1)
+    transform = ax.get_xaxis_transform()
+    ax.fill_between(x, height, color=GREY, alpha=0.2, lw=0, transform=transform, label="density")
+    ax.axhline(0, color=GREY, lw=0.6)
+
+
+def _arrows(
+    ax: Axes, grid: DissipationMap, supported: np.ndarray, layers: list[tuple[np.ndarray, str, str]]
+) -> None:
+    every = max(round(max(supported.shape) / _ARROWS_ACROSS), 1)
+    chosen = np.zeros_like(supported)
+    i, j = (((n - 1) % every + 1) // 2 for n in supported.shape)
+    chosen[i::every, j::every] = True
+    chosen &= supported
+    if not layers or not chosen.any():
+        return
+    x, y = (values[chosen] for values in np.meshgrid(*bin_centres(grid), indexing="ij"))
+    # A field multiplies steps. Times the axes' spans it is free of units, and its product with a
+    # step as drawn on the page is proportional to that step's current.
+    spans = np.array([edges[-1] - edges[0] for edges in grid.edges])
+    vectors = [np.nan_to_num(s[chosen] * spans, posinf=0, neginf=0) for s, _, _ in layers]
+    typical = max(np.quantile(np.hypot(*v.T), 0.9) for v in vectors) or 1.0
+    spacing = every / max(supported.shape)
+    for v, (_, colour, label) in zip(vectors, layers, strict=True):
+        ax.quiver(
+            x,
+            y,
+            *(v / typical).T,
+            color=colour,
+            pivot="middle",
+            scale=1 / (0.95 * spacing),
+            scale_units="width",
+            width=0.0095 if colour == ORANGE else 0.0055,
+            headwidth=3 if colour == ORANGE else 3.6,
+            headlength=3 if colour == ORANGE else 4,
+            headaxislength=2.7 if colour == ORANGE else 3.6,
+            alpha=0.75 if colour == ORANGE else 1,
+            label=label,
+        )
+
+
+def _framed(ax: Axes, report: "Report", grid: DissipationMap) -> Axes:
+    limits = (ax.set_xlim, ax.set_ylim)
+    for axis, limit, index, edges in zip(
+        (ax.xaxis, ax.yaxis), limits, grid.coordinates, grid.edges, strict=False
+    ):
+        axes.label_coordinate(axis, report, index)
+        limit(edges[0], edges[-1])
+    axes.linear(ax.xaxis, ax.yaxis)
+    axes.legend(ax)
+    return ax
