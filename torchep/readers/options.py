@@ -9,6 +9,8 @@ from typing import Any, Literal
 
 from torchep.errors import InputError, positive
 
+AXES = ("batch", "time", "dim")
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -22,7 +24,7 @@ class ReadOptions:
         track_column: the column that tells tracks apart, or "none".
         array: the array, group or sheet to read, in a file with several. * matches many, each
             of which becomes a track.
-        transpose: the array is stored with coordinates before time.
+        axes: the order of an array's axes, such as "dim time", if it is not "batch time dim".
         scale: physical length of one unit of the file: one number, or one for each coordinate.
         remove_drift: subtract the motion that simultaneous tracks have in common.
         min_likelihood: drop points whose likelihood is below this.
@@ -37,7 +39,7 @@ class ReadOptions:
     frame_column: str | int | None = None
     track_column: str | int | None = None
     array: str | None = None
-    transpose: bool = False
+    axes: tuple[str, ...] | None = None
     scale: float | tuple[float, ...] | None = None
     remove_drift: bool = False
     min_likelihood: float | None = None
@@ -57,9 +59,16 @@ class ReadOptions:
                 self._set(name, _label(name, getattr(self, name)))
         if self.array is not None:
             self._set("array", str(self.array))
-        for name in ("transpose", "remove_drift"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        if self.axes is not None:
+            axes = " ".join(map(str, _several(self.axes))).replace(",", " ").split()
+            if "time" not in axes or len(set(axes) & set(AXES)) < len(axes):
+                raise InputError(
+                    "axes must list time, and batch and dim if the array has them, in the "
+                    f"array's order; not {self.axes!r}."
+                )
+            self._set("axes", tuple(axes))
+        if not isinstance(self.remove_drift, bool):
+            raise InputError(f"remove_drift must be true or false, not {self.remove_drift!r}.")
         if self.scale is not None:
             scale = tuple(positive("scale", s) for s in _several(self.scale))
             self._set("scale", scale[0] if len(scale) == 1 else scale)
@@ -88,6 +97,10 @@ class ReadOptions:
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
+
+
+def switched_off(column: str | int | None) -> bool:
+    return isinstance(column, str) and column.lower() == "none"
 
 
 def _several(value: Any) -> tuple[Any, ...]:

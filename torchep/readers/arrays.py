@@ -1,0 +1,323 @@
+"""Choosing among the named arrays of a binary file, and viewing the choice as a table.
+
+Arrays whose paths differ only in a number, such as 0/x and 1/x, are one series, "*/x", with a
+part for each track.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from torchep.errors import InputError
+from torchep.readers.guards import counted, excerpt, listing
+from torchep.readers.names import BOOKKEEPING, KEYS, SPATIAL, kind_of, matching, plain, stem
+from torchep.readers.options import AXES, ReadOptions, switched_off
+from torchep.readers.table import Table, check_size
+from torchep.readers.views import BLOCK_VALUES, flattened, joined
+
+_TRACK = re.compile(r"(track|traj|trajectory|trial|run|particle|worm)?[ _-]?\d+", re.IGNORECASE)
+_STEPS = ("dt", "deltat", "timestep", "frameinterval", "samplinginterval")
+_RATES = ("fps", "framerate", "samplingrate", "samplerate", "samplingfrequency")
+# Beside longer arrays, those with fewer values than this are parameters.
+_FEW_VALUES = 16
+
+Series = dict[str, list[Any]]
+
+
+class ArrayTable(Table):
+    """Sources with the same rows, side by side."""
+
+    def __init__(self, headings: list[str], sources: list[Any], lengths: Any, format: str) -> None:
+        super().__init__(headings, lengths, format)
+        self.sources = sources
+        self.homes = [(i, j) for i, s in enumerate(sources) for j in range(s.shape[1])]
+
+    def numbers(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
+        homes = [self.homes[column] for column in columns]
+        used = {i: self.sources[i] for i, _ in homes}
+        if len(used) == 1 and [j for _, j in homes] == list(range(used[homes[0][0]].shape[1])):
+            return used[homes[0][0]][start:stop]
+        size = max(BLOCK_VALUES // sum(source.shape[1] for source in used.values()), 1)
+        parts = []
+        for at in range(start, stop, size):
+            rows = {i: source[at : min(at + size, stop)] for i, source in used.items()}
+            parts.append(np.column_stack([rows[i][:, j] for i, j in homes]))
+        return np.concatenate(parts)
+
+
+def states_dt(name: str) -> bool:
+    return plain(name) in _STEPS + _RATES
+
+
+def named_by(pattern: str, path: str) -> str | None:
+    """The start of ``path`` that ``pattern`` names: the array itself, or a group that holds it."""
+    parts, wanted = path.split("/"), pattern.strip("/").split("/")
+    fits = len(wanted) <= len(parts) and all(
+        part == want or fnmatchcase(part.casefold(), want.casefold())
+        for part, want in zip(parts, wanted, strict=False)
+    )
+    return path if pattern == path else "/".join(parts[: len(wanted)]) if fits else None
+
+
+def array_table(arrays: dict[str, Any], format: str, options: ReadOptions) -> Table:
+    arrays = _numeric(arrays)
+    every, origins = _series({k: a for k, a in arrays.items() if _size(a) > 1}, options.array)
+    if not every:
+        raise InputError(
+            "The file holds no array of real numbers. Save the coordinates as a numeric array; "
+            "split complex numbers into two columns."
+        )
+    picks, by_name = _choose(every, options)
+    axes = [_axes(name, every[name], options.axes, len(picks) > 1) for name in picks]
+    lengths = _lengths(every[picks[0]], axes[0])
+    headings, sources = [], []
+    for name, order in zip(picks, axes, strict=True):
+        if not np.array_equal(_lengths(every[name], order), lengths):
+            raise InputError(
+                f"{_describe(every, picks[0])} and {_describe(every, name)} differ in length, so "
+                "they are not coordinates of one recording. Choose others with --columns."
+            )
+        sources.append(_source(every[name], order))
+        width, leaf = sources[-1].shape[1], _leaf(name)
+        if width == 1:
+            headings.append(leaf if kind_of(leaf) not in BOOKKEEPING or by_name else "")
+        else:
+            headings += [f"{leaf}{i + 1}" if len(picks) > 1 else "" for i in range(width)]
+    coordinates = len(headings)
+    keys = _keys(every, picks, lengths, options)
+    table = ArrayTable([*headings, *map(_leaf, keys)], [*sources, *keys.values()], lengths, format)
+    table.chosen = list(range(coordinates)) if by_name else None
+    table.array = listing(picks) or None
+    table.stated_dt = _stated_dt(arrays, [path for name in picks for path in origins[name]])
+    if unused := [name for name in every if name not in picks and name not in keys]:
+        table.notes.append(f"Did not use {counted(len(unused), 'array')}: {listing(unused, 8)}.")
+    return table
+
+
+def _size(array: Any) -> int:
+    return math.prod(array.shape)
+
+
+def _leaf(name: str) -> str:
+    leaf = name.rpartition("/")[2]
+    return "" if "*" in leaf else leaf
+
+
+def _is_vector(array: Any) -> bool:
+    return max(array.shape) == _size(array)
+
+
+def _numeric(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Arrays of real numbers, with each field of a record array on its own."""
+    fields = {}
+    for name, array in arrays.items():
+        for field in (array.dtype.names or [None]) if isinstance(array, np.ndarray) else [None]:
+            path = name if field is None else f"{name}/{field}".lstrip("/")
+            fields[path] = array if field is None else array[field]
+    return {name: array for name, array in fields.items() if array.dtype.kind in "fiu"}
+
+
+def _natural(path: str) -> list[Any]:
+    return [(len(p), p) if i % 2 else p for i, p in enumerate(re.split(r"([0-9]+)", path))]
+
+
+def _series(arrays: dict[str, Any], pattern: str | None) -> tuple[Series, dict[str, list[str]]]:
+    """Each series' parts, and their paths."""
+    origins: dict[str, list[str]] = {}
+    for path in sorted(arrays, key=_natural):
+        start = named_by(pattern, path) if pattern else None
+        rest = path.removeprefix(start or "").split("/")
+        parts = ["*" if _TRACK.fullmatch(part) else part for part in rest]
+        name = (pattern.strip("/") if pattern and start else "") + "/".join(parts)
+        origins.setdefault(name, []).append(path)
+    # A series of one is known by its own path, unless the user's pattern named it.
+    origins = {
+        paths[0] if len(paths) == 1 and not _within(pattern, name) else name: paths
+        for name, paths in origins.items()
+    }
+    return {name: [arrays[p] for p in paths] for name, paths in origins.items()}, origins
+
+
+def _within(pattern: str | None, name: str) -> bool:
+    return pattern is not None and f"{name}/".startswith(pattern.strip("/") + "/")
+
+
+def _describe(series: Series, name: str) -> str:
+    parts = series[name]
+    shape = "×".join(map(str, parts[0].shape))
+    several = f"{len(parts)} arrays, the first " if len(parts) > 1 else ""
+    return f"{excerpt(name) or 'the array'} ({several}{shape})"
+
+
+def _lookup(wanted: str | int, names: list[str]) -> list[str]:
+    found = matching(str(wanted), names) or matching(str(wanted), [*map(_leaf, names)])
+    return [names[i] for i in found]
+
+
+def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
+    """The series that hold the coordinates, and whether --columns named them."""
+    names = list(every)
+    if options.array is not None:
+        names = [n for n in every if _within(options.array, n)] or _lookup(options.array, names)
+    problem = f"--array: there is no array {options.array!r}."
+    if names and options.columns:
+        found = [_lookup(column, names) for column in options.columns]
+        if all(len(matches) == 1 for matches in found):
+            return [matches[0] for matches in found], True
+    keys = {str(key) for key in (options.time_column, options.frame_column, options.track_column)}
+    candidates = [n for n in names if kind_of(_leaf(n)) not in BOOKKEEPING and _leaf(n) not in keys]
+    candidates = candidates or names
+    candidates = [n for n in candidates if sum(map(_size, every[n])) >= _FEW_VALUES] or candidates
+    if len(candidates) == 1:
+        return candidates, False
+    if names and options.columns:
+        column, matches = next(
+            p for p in zip(options.columns, found, strict=True) if len(p[1]) != 1
+        )
+        problem = (
+            f"--columns: {'several arrays are' if matches else 'no array is'} called {column!r}."
+        )
+    elif names:
+        problem = "The file holds several arrays that could be the coordinates."
+        spatial = sorted(
+            (n for n in candidates if kind_of(_leaf(n)) in SPATIAL),
+            key=lambda n: str(kind_of(_leaf(n))),
+        )
+        if [kind_of(_leaf(n)) for n in spatial] not in (["x", "y"], ["x", "y", "z"]):
+            spatial = candidates if {stem(_leaf(n)) for n in candidates} == {"x"} else []
+        if len({n.rpartition("/")[0] for n in spatial}) == 1:
+            return spatial, False
+    shown = [_describe(every, name) for name in names or every]
+    raise InputError(
+        f"{problem} Name one array for each coordinate with --columns (columns=), or one that "
+        "holds them all with --array (array=), where * reads several as tracks. The arrays are "
+        f"{', '.join(shown[:60])}{' and more' * (len(shown) > 60)}."
+    )
+
+
+def _axes(
+    name: str, parts: list[Any], given: tuple[str, ...] | None, several: bool
+) -> tuple[str, ...] | None:
+    """What each axis of a series' parts means; None if they are vectors."""
+    first = max(parts, key=_size)
+    shape, label = first.shape, f"The array '{excerpt(name)}'" if name else "The array"
+    if all(map(_is_vector, parts)) and len(shape) <= 2 and len(given or ()) != 2:
+        return None
+    if given is not None and len(shape) != len(given) and all(map(_is_vector, parts)):
+        return None
+    if len(shape) > 3 or len(shape) != len(given or shape):
+        raise InputError(
+            f"{label} has shape {shape}"
+            + (f", but --axes names {len(given)} axes." if given else ".")
+            + " Save it as (time,), (time, dim) or (batch, time, dim)."
+        )
+    axes = given or (AXES[1:] if len(shape) == 2 else AXES)
+    size = dict(zip(axes, shape, strict=True))
+    if given is None:
+        if several and kind_of(_leaf(name)) in SPATIAL and len(shape) == 2:
+            raise InputError(
+                f"{label} has shape {shape}, so it holds one coordinate of several tracks. Say "
+                "which axis is time: --axes time batch, or --axes batch time."
+            )
+        frames = size.get("batch", 1) * size["time"]
+        if (size["dim"] > size["time"] and size["dim"] > frames // 10) or _smoother_across(first):
+            example = "dim time" if len(shape) == 2 else "time batch dim"
+            raise InputError(
+                f"{label} has shape {shape}, which reads as ({', '.join(axes)}), but it looks "
+                f"transposed. State the order of its axes (axes=), such as --axes {example}."
+            )
+    for part in parts:
+        if len(part.shape) != len(axes) or (
+            "dim" in axes and part.shape[axes.index("dim")] != size["dim"]
+        ):
+            raise InputError(
+                f"The arrays '{excerpt(name)}' have the shapes {shape} and {part.shape}, so they "
+                "are not tracks of the same coordinates. Choose among them with --array."
+            )
+    return axes
+
+
+def _smoother_across(array: Any) -> bool:
+    """Whether values change far less from track to track than from frame to frame."""
+    if len(array.shape) < 3 or array.shape[0] < 32 or array.shape[1] < 2:
+        return False
+    with np.errstate(all="ignore"):
+        corner = np.asarray(array[(slice(256), slice(64), slice(16))], np.float64)
+        across, along = (np.nansum(np.abs(np.diff(corner, axis=a)), (0, 1)) for a in (0, 1))
+        return bool(((across > 0) & (across < 0.3 * along)).mean() > 0.5)
+
+
+def _vector_axes(array: Any) -> tuple[str, ...]:
+    axes = ["batch", "dim"][: len(array.shape) - 1]
+    axes.insert(int(np.argmax(array.shape)), "time")
+    return tuple(axes)
+
+
+def _lengths(parts: list[Any], axes: tuple[str, ...] | None) -> np.ndarray:
+    sizes = [dict(zip(axes or _vector_axes(part), part.shape, strict=True)) for part in parts]
+    tracks = [size.get("batch", 1) for size in sizes]
+    rows = sum(n * size["time"] for n, size in zip(tracks, sizes, strict=True))
+    check_size(sum(tracks), rows, sizes[0].get("dim", 1))
+    return np.repeat([size["time"] for size in sizes], tracks)
+
+
+def _source(parts: list[Any], axes: tuple[str, ...] | None) -> Any:
+    views = [flattened(part, axes or _vector_axes(part)) for part in parts]
+    small = len(parts) > 1 and sum(map(_size, parts)) <= 16 * BLOCK_VALUES
+    return joined([view[:] for view in views] if small else views)
+
+
+def _keys(
+    every: Series, picks: list[str], lengths: np.ndarray, options: ReadOptions
+) -> dict[str, Any]:
+    """Sources for the times, frames, tracks and likelihoods that are stored beside ``picks``."""
+    others = [name for name in every if name not in picks]
+    asked = [options.time_column, options.frame_column, options.track_column]
+    wanted = {name for key in asked if key is not None for name in _lookup(key, others)}
+    home = picks[0].rpartition("/")[0]
+    keys = {}
+    for name in others:
+        group, parts, kind = name.rpartition("/")[0], every[name], kind_of(_leaf(name))
+        if name not in wanted and (kind not in BOOKKEEPING or group not in (home, "")):
+            continue
+        vectors = all(_is_vector(part) and len(part.shape) <= 3 for part in parts)
+        layout = tuple(axis for axis in options.axes or AXES if axis != "dim")
+        axes = None if vectors else layout
+        if vectors or all(len(part.shape) == len(layout) for part in parts):
+            own = _lengths(parts, axes)
+            if np.array_equal(own, lengths):
+                keys[name] = _source(parts, axes)
+            elif len(own) == 1 and vectors and (lengths == own[0]).all():
+                view = flattened(parts[0], _vector_axes(parts[0]))
+                keys[name] = flattened(view[:][:, 0], ("time",), len(lengths))
+        if name not in keys and kind in KEYS and group == home and vectors:
+            if switched_off(getattr(options, f"{kind}_column")) or kind == "track":
+                continue
+            raise InputError(
+                f"{_describe(every, name)} does not match {_describe(every, picks[0])} in length. "
+                f"Check the order of the axes (--axes), or ignore it with --{kind}_column none."
+            )
+    return keys
+
+
+def _stated_dt(arrays: dict[str, Any], paths: list[str]) -> tuple[float, str] | None:
+    """The time step given by single numbers on, beside or above the chosen arrays."""
+    homes = {"/".join(p.split("/")[:n]) for p in paths for n in range(p.count("/") + 2)}
+    steps = {}
+    for name, array in arrays.items():
+        group, _, leaf = name.rpartition("/")
+        if _size(array) == 1 and group in homes and states_dt(leaf):
+            # Through text, a float32 0.1 becomes the float64 0.1.
+            value = float(str(np.asarray(array[(...,)]).ravel()[0]))
+            if 0 < value < math.inf:
+                steps[name] = value if plain(leaf) in _STEPS else 1 / value
+    if not steps:
+        return None
+    low, high = min(steps, key=steps.__getitem__), max(steps, key=steps.__getitem__)
+    if steps[high] > 1.001 * steps[low]:
+        return math.nan, f"'{excerpt(low)}' and '{excerpt(high)}'"
+    return steps[low], f"'{excerpt(low)}'"

@@ -1,0 +1,244 @@
+"""How a text table is laid out, judged from its first lines: separator, header and decimal mark."""
+
+import csv
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import pairwise
+
+from torchep.errors import InputError
+from torchep.limits import MAX_COLUMNS
+from torchep.readers.cells import to_number
+from torchep.readers.guards import check_count
+from torchep.readers.names import is_unit, kind_of
+
+# A spreadsheet's error values begin with # too.
+COMMENT = r"[ \t]*\"?(?:#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)|%|//|```)"
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_BODY_LINES = 60
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+Row = list[str]
+
+
+@dataclass
+class Layout:
+    """Where the numbers are, and what their columns are called.
+
+    Attributes:
+        separator: " " stands for any run of spaces and tabs.
+        first: the first line of data, counted from 0.
+        decimal: None if the first lines show no decimal mark.
+        poses: in a DeepLabCut table, each column's individual, body part and axis.
+    """
+
+    separator: str
+    first: int
+    headings: list[str]
+    decimal: str | None = None
+    units: list[str] = field(default_factory=list)
+    poses: list[tuple[str, str, str]] | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def find_layout(lines: list[str], decimal: str | None) -> Layout:
+    comments = {i for i, line in enumerate(lines) if re.match(COMMENT, line)}
+    content = [i for i, line in enumerate(lines) if line.strip() and i not in comments]
+    with_digits = [lines[i] for i in content if re.search(r"\d", lines[i])]
+    if not with_digits:
+        raise _no_numbers()
+    separator = min(_SEPARATORS, key=lambda s: _misfit(with_digits[-_BODY_LINES:], s))
+    layout = _read_head(lines, content, comments, separator)
+    if separator == "," and len(layout.headings) == 2:
+        rows = [lines[i].strip() for i in content if i >= layout.first]
+        # "1,5" on every line is two whole numbers, or one with a decimal comma.
+        if all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", row) for row in rows):
+            single = _read_head(lines, content, comments, ";")
+            if not any(layout.headings):
+                if decimal == "," or (decimal is None and kind_of(single.headings[0])):
+                    layout = single
+                elif decimal is None:
+                    raise InputError(
+                        f"Line {layout.first + 1}, '{rows[0]}', is either two whole numbers or one "
+                        "with a decimal comma. Say which with --decimal . or --decimal ,"
+                    )
+    body = [_split(lines[i], layout.separator) for i in content if i >= layout.first]
+    layout.decimal = decimal or _decimal_mark(body[: 5 * _BODY_LINES])
+    return layout
+
+
+def _no_numbers() -> InputError:
+    return InputError(
+        "No rows of numbers were found. A table needs one row for each frame, with its columns "
+        "separated by commas, semicolons, tabs or spaces. Check that the export finished."
+    )
+
+
+def _split(line: str, separator: str) -> Row:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    check_count(len(line), 64 * MAX_COLUMNS, "characters in a line", "Time must run down the rows.")
+    try:
+        return [
+            c.strip() for c in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        ]
+    except csv.Error:
+        return [line]
+
+
+@lru_cache(maxsize=4096)
+def _sort_of(cell: str) -> str:
+    for mark in ".,":
+        number = to_number(cell, mark)
+        if number is not None:
+            return "empty" if math.isnan(number) else "number"
+    return "text"
+
+
+def _count(row: Row, sort: str) -> int:
+    return sum(_sort_of(cell) == sort for cell in row)
+
+
+def _misfit(lines: list[str], separator: str) -> tuple[int, int]:
+    """How badly a separator explains some lines: those left whole or without numbers, then text."""
+    rows = [_split(line, separator) for line in lines]
+    text = sum(len(cell) for row in rows for cell in row if _sort_of(cell) == "text")
+    whole = sum(len(row) == 1 or not _count(row, "number") for row in rows)
+    return int(2 * whole > len(rows)), text
+
+
+def _read_head(lines: list[str], content: list[int], comments: set[int], separator: str) -> Layout:
+    rows = {i: _split(lines[i], separator) for i in content}
+    body = [row for row in rows.values() if _count(row, "number")][-_BODY_LINES:]
+    if not body:
+        raise _no_numbers()
+    widths = Counter(map(len, body))
+    width = max(widths, key=lambda w: (widths[w], w))
+    check_count(width, MAX_COLUMNS, "columns", "Time must run down the rows.")
+    body = [row for row in body if len(row) == width]
+    columns = list(zip(*body, strict=True))
+    numeric = [i for i, c in enumerate(columns) if _count([*c], "number") >= _count([*c], "text")]
+    filled = max(i + 1 for i, c in enumerate(columns) if any(c))
+
+    def is_data(row: Row) -> bool:
+        cells = [row[i] for i in numeric if i < len(row)]
+        return len(row) >= filled and _count(cells, "number") > _count(cells, "text")
+
+    first = next((i for i, row in rows.items() if is_data(row)), None)
+    if first is None:
+        raise _no_numbers()
+    above = {i: row for i, row in rows.items() if i < first}
+    if poses := _poses(list(above.values()), width):
+        return Layout(separator, first, [""] * len(poses), poses=poses)
+    for i in sorted(c for c in comments if c < first):
+        above[i] = _split(re.sub(COMMENT, "", lines[i], count=1), separator)
+    headers = {
+        i: headings
+        for i, row in above.items()
+        if (headings := _as_header(row, lines[i], separator, filled, width, i in comments))
+    }
+    if not headers:
+        return _without_header(rows, first, separator, width, filled)
+
+    def merit(i: int) -> tuple[int, bool, bool, int, int]:
+        known = sum(kind_of(heading) is not None for heading in headers[i])
+        named = sum(map(bool, headers[i]))
+        return known, not _is_units(headers[i]), i not in comments, named, -i if known else i
+
+    header = max(headers, key=merit)
+    layout = Layout(separator, first, headers[header])
+    for i in sorted(i for i in above if i > header and i not in comments):
+        if _count(above[i], "number"):
+            layout.first = i
+            break
+        if _is_units(above[i]) and len(above[i]) >= filled:
+            layout.units = [cell.strip("()[] ") for cell in above[i]]
+    return layout
+
+
+def _is_units(row: Row) -> bool:
+    return 2 * sum(map(is_unit, row)) > sum(map(bool, row))
+
+
+def _as_header(
+    row: Row, line: str, separator: str, filled: int, width: int, comment: bool
+) -> Row | None:
+    """The row as one heading for each column, if it can be a header."""
+    if separator == " " and len(row) != width:
+        line = re.sub(COMMENT, "", line, count=1).strip() if comment else line.strip()
+        for pattern in (r"\s+(?![\s(\[])", r"\s{2,}|\t", r"\s*[,;]\s*"):
+            if len(parts := re.split(pattern, line)) in (width, width - 1) and len(parts) > 1:
+                row = parts
+                break
+    known = sum(kind_of(cell) is not None for cell in row)
+    if not _count(row, "text") or (_count(row, "number") and not known):
+        return None
+    if known and _count(row, "number") >= _count(row, "text") and kind_of(row[-1]) is None:
+        return None
+    if comment and not known and (separator == " " or width == 1):
+        return None
+    # R and pandas can leave the index without a heading.
+    if len(row) == width - 1 == filled - 1 and (known or len(row) > 1):
+        return ["", *row]
+    if len(row) < filled or (len(row) > width and any(row[width:]) and not known):
+        return None
+    if not known and 2 * sum(map(bool, row)) <= filled - 1:
+        return None
+    return row + [""] * (width - len(row))
+
+
+def _without_header(
+    rows: dict[int, Row], first: int, separator: str, width: int, filled: int
+) -> Layout:
+    layout = Layout(separator, first, [""] * width)
+    order = list(rows)
+    position = order.index(first)
+    following = [rows[i] for i in order[position + 1 : position + 10]]
+    top = rows[first]
+    skip = int(top[0] == "")
+    counts = top[skip:] == [str(i) for i in range(width - skip)]
+    if counts and following and (skip or all(re.search("[.,]", "".join(r[:1])) for r in following)):
+        # What pandas writes above columns that have no names. A time column starts the same way.
+        if skip or not _rises(following):
+            layout.first = first + 1
+            layout.notes.append(f"Line {first + 1} numbers the columns, and was taken as a header.")
+    elif position and len(row := rows[order[position - 1]]) >= filled and _count(row, "number"):
+        layout.first = order[position - 1]
+    return layout
+
+
+def _rises(rows: list[Row]) -> bool:
+    values = [0.0, *(to_number(row[0].replace(",", ".")) or 0.0 for row in rows)]
+    steps = [b - a for a, b in pairwise(values)]
+    return 0 < max(steps) < 1.6 * min(steps)
+
+
+def _poses(rows: list[Row], width: int) -> list[tuple[str, str, str]] | None:
+    levels = {row[0].casefold(): row for row in rows}
+    if not {"bodyparts", "coords"} <= levels.keys():
+        return None
+    width = max(width, len(levels["coords"]))
+    animals, parts, axes = (
+        ["", *levels.get(level, [""])[1:], *[""] * width][:width]
+        for level in ("individuals", "bodyparts", "coords")
+    )
+    return list(zip(animals, parts, map(str.casefold, axes), strict=True))
+
+
+def _decimal_mark(body: list[Row]) -> str | None:
+    cells = [c for row in body for c in row if _sort_of(c) == "number"]
+    last_marks = Counter(max(".,", key=cell.rfind) for cell in cells if re.search("[.,]", cell))
+    if last_marks[","] <= last_marks["."]:
+        return "." if last_marks else None
+    commas = [cell for cell in cells if "," in cell]
+    if all(map(_THOUSANDS.fullmatch, commas)):
+        for column in zip(*body, strict=False):
+            marked = [cell for cell in column if _THOUSANDS.fullmatch(cell)]
+            if marked and any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in column):
+                raise InputError(
+                    f"The comma in '{marked[0]}' may mark decimals or thousands. State the "
+                    "decimal mark: --decimal , or --decimal ."
+                )
+    return ","

@@ -1,0 +1,77 @@
+"""What the name of a column or an array says about it."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+_UNITS = (
+    "s|sec|secs|second|seconds|ms|msec|us|μs|ns|ps|min|minutes|h|hours|frames?|"
+    "m|cm|mm|um|μm|nm|microns?|px|pix|pixels?|rad|deg"
+)
+_BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
+_SUFFIXED = re.compile(rf"(.+?)[ _/]({_UNITS})", re.IGNORECASE)
+_UNIT = re.compile(rf"{_UNITS}|[(\[].*[)\]]|-|a\.?u\.?", re.IGNORECASE)
+_NUMBERED = "(id|ids|no|nr|n|num|number|index|idx)?"
+_PLACE = "(pos|position|centroid|center|centre|coord|coordinate|location)?"
+# Matched against the name in lower case, without its unit, spaces and punctuation.
+_KINDS = {
+    kind: re.compile(pattern)
+    for kind, pattern in {
+        "time": "t|times?|timestamps?|elapsed(time)?|positiont|post|datetime|seconds|zeit|temps",
+        "frame": f"(frames?|slice|step|timepoint){_NUMBERED}",
+        "track": f"(track|trajectory|traj|particle){_NUMBERED}",
+        "label": f"id|label|name|(cell|bead|object|individual|animal|trial|run){_NUMBERED}",
+        "index": r"index|idx|row|unnamed\d+|level\d|indexlevel\d|spotid",
+        "likelihood": r".*(likelihood|confidence)\d*|conf|score|prob|probability",
+        "feature": "mass|size|ecc|signal|rawmass|ep|quality|radius|visibility|npscore",
+        "x": f"{_PLACE}x{_PLACE}",
+        "y": f"{_PLACE}y{_PLACE}",
+        "z": f"{_PLACE}z{_PLACE}",
+    }.items()
+}
+SPATIAL = ("x", "y", "z")
+KEYS = ("time", "frame", "track")
+BOOKKEEPING = (*KEYS, "label", "index", "likelihood")
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """Part a heading such as "x (µm)" or "time_s" into its name and unit."""
+    heading = heading.strip()
+    found = len(heading) < 200 and (_BRACKETED.fullmatch(heading) or _SUFFIXED.fullmatch(heading))
+    if found and found[1].strip() and not found[2].isdigit():
+        return found[1].strip(), found[2].strip()
+    return heading, ""
+
+
+def is_unit(text: str) -> bool:
+    return _UNIT.fullmatch(text.strip()) is not None
+
+
+def plain(name: str) -> str:
+    """A name without letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+@lru_cache(maxsize=4096)
+def kind_of(heading: str) -> str | None:
+    """One of the keys of ``_KINDS``, or None for a name that says nothing."""
+    # pandas marks a repeated column with ".1".
+    name = plain(split_unit(re.sub(r"\.\d$", "", heading))[0])
+    return next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(name)), None)
+
+
+def stem(heading: str) -> str:
+    """What a family of names such as x1, y1, x2 or nose_x, tail_y has in common."""
+    name = split_unit(heading)[0].casefold()
+    if re.fullmatch(r"[xyz][ _.-]?\d*|[xyz][ _.-].*|.*[ _.\d-][xyz]", name):
+        return "x"
+    return re.sub(r"\d+", "", plain(name))
+
+
+def matching(wanted: str, headings: list[str]) -> list[int]:
+    """The headings that ``wanted`` names, by the strictest comparison that finds any."""
+    for form in (str.strip, str.casefold, plain, lambda name: plain(split_unit(name)[0])):
+        found = [i for i, name in enumerate(headings) if form(name) and form(name) == form(wanted)]
+        if found:
+            return found
+    return []

@@ -1,0 +1,123 @@
+"""The form that every format is brought into: columns, read a range of rows at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchep.errors import InputError
+from torchep.limits import MAX_COLUMNS, MAX_FRAMES, MAX_TRACKS
+from torchep.readers.guards import check_count, excerpt, listing
+from torchep.readers.names import matching, split_unit
+
+
+class Table(ABC):
+    """Columns of equal length.
+
+    Attributes:
+        headings: each column's name as written, or "" where it has none.
+        units: each column's unit, or "".
+        lengths: the rows of each track that the layout itself keeps apart.
+        format: the kind of file, for the report.
+        notes: sentences on what was left out.
+        stated_dt: a time step that the file states outside its columns, and where.
+        array: which array or sheet this is.
+        chosen: the columns that the user has already asked for by naming their arrays.
+        poses: in a DeepLabCut table, each column's individual, body part and axis.
+    """
+
+    in_memory = False
+
+    def __init__(self, headings: Sequence[str], lengths: Any, format: str) -> None:
+        self.headings = [heading.strip() for heading in headings]
+        self.units = [split_unit(heading)[1] for heading in self.headings]
+        self.lengths = np.asarray(lengths, np.int64)
+        self.rows = int(self.lengths.sum())
+        self.format = format
+        self.notes: list[str] = []
+        self.stated_dt: tuple[float, str] | None = None
+        self.array: str | None = None
+        self.chosen: list[int] | None = None
+        self.poses: list[tuple[str, str, str]] | None = None
+        check_size(len(self.lengths), self.rows, len(headings))
+
+    @abstractmethod
+    def numbers(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
+        """(stop - start, len(columns)) floats, with NaN for empty cells."""
+
+    def column(self, column: int, start: int = 0, stop: int | None = None) -> np.ndarray:
+        stop = self.rows if stop is None else min(stop, self.rows)
+        return self.numbers([column], start, stop)[:, 0]
+
+    def times(self, column: int, start: int, stop: int) -> np.ndarray:
+        return self.column(column, start, stop)
+
+    def labels(self, column: int, start: int, stop: int) -> np.ndarray:
+        """Numbers that are equal, and ordered, as the column's values are."""
+        return self.column(column, start, stop)
+
+    def is_numeric(self, column: int) -> bool:
+        return True
+
+    def is_empty(self, column: int) -> bool:
+        return False
+
+    def cell(self, column: int, row: int) -> str:
+        return f"{self.column(column, row, row + 1)[0]:.12g}"
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}"
+
+    def track_of(self, start: int, stop: int) -> np.ndarray:
+        """For each row, which of ``lengths`` it lies in."""
+        edges = np.clip(np.cumsum(self.lengths), start, stop)
+        return np.repeat(np.arange(len(edges)), np.diff(edges, prepend=start))
+
+    def name(self, column: int) -> str:
+        """What a coordinate is called from here on."""
+        return split_unit(self.headings[column])[0] or f"x{column + 1}"
+
+    def title(self, column: int) -> str:
+        """What a column is called in a message."""
+        heading = self.headings[column]
+        return f"column '{excerpt(heading)}'" if heading else f"column {column + 1}"
+
+    def label(self, column: int) -> str:
+        """What a column is called in the report."""
+        return self.headings[column] or f"column {column + 1}"
+
+    def handle(self, column: int) -> str:
+        """What a user types to choose a column."""
+        heading = self.headings[column]
+        return heading if heading and self.headings.count(heading) == 1 else str(column + 1)
+
+    def same(self, first: int, second: int) -> bool:
+        """Whether one column repeats another."""
+        a, b = (self.labels(column, 0, min(self.rows, 2**22)) for column in (first, second))
+        return np.array_equal(a, b, equal_nan=True)
+
+    def find(self, wanted: str | int, option: str) -> int:
+        """The column that a user means by a name, or by a number counted from 1."""
+        every = range(len(self.headings))
+        names = [self.headings[i] or self.name(i) for i in every]
+        found = matching(wanted, names) if isinstance(wanted, str) else []
+        if found and all(self.same(found[0], other) for other in found[1:]):
+            return found[0]
+        if found:
+            raise InputError(
+                f"Columns {listing(str(i + 1) for i in found)} are all called {wanted!r}, and they "
+                f"differ. Give --{option} the number of the one you mean."
+            )
+        if str(wanted) in (str(i + 1) for i in every):
+            return int(wanted) - 1
+        known = listing(map(self.handle, every)) if any(self.headings) else f"1 to {len(every)}"
+        raise InputError(f"--{option}: there is no column {wanted!r}. The columns are {known}.")
+
+
+def check_size(tracks: int, rows: int, columns: int) -> None:
+    if rows == 0 or columns == 0:
+        raise InputError("There are no rows of data. Check that the export finished.")
+    check_count(tracks, MAX_TRACKS, "tracks", "Check the order of the axes (--axes).")
+    check_count(rows, MAX_FRAMES, "rows", "Split it.")
+    check_count(columns, MAX_COLUMNS, "columns", "Time must run down the rows.")

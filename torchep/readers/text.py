@@ -1,0 +1,210 @@
+"""Delimited text, however it was saved: decoding, checking the lines and parsing them."""
+
+import codecs
+import io
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchep.errors import InputError
+from torchep.readers.cells import MISSING, CellTable, mark_poses
+from torchep.readers.guards import check_loaded, counted, excerpt, parsing
+from torchep.readers.layout import COMMENT, Layout, find_layout
+from torchep.readers.names import plain
+from torchep.readers.options import ReadOptions
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROLS = bytes([*range(9), 11, 12, *range(14, 32)])
+_HEAD_LINES, _HEAD_BYTES = 2000, 2**21
+_SPARE_FIELDS = 16
+_DIALECTS = {
+    "TrackMate": {"trackid", "positionx"},
+    "ImageJ Mosaic": {"trajectory", "frame", "m0"},
+    "trackpy": {"particle", "frame", "x"},
+}
+
+
+def read_text(raw: bytes, options: ReadOptions) -> CellTable:
+    return parse_text(_decode(raw, options.encoding), options.decimal)
+
+
+def parse_text(text: bytes, decimal: str | None) -> CellTable:
+    """Parse UTF-8 whose lines end in a line feed."""
+    head = _head(text)
+    layout = find_layout([line.decode() for line in head], decimal)
+    body = text[sum(len(line) + 1 for line in head[: layout.first]) :]
+    if any(mark in body for mark in (b"#", b"%", b"//", b"```")):
+        body = re.sub(f"(?m)^{COMMENT}.*".encode(), b"#", body)
+    body = body.replace("−".encode(), b"-")
+    if layout.decimal is None:
+        commas = layout.separator != "," and b"." not in body and re.search(rb"\d,\d", body)
+        layout.decimal = "," if commas else "."
+    _check_last_number(body, layout)
+    frame, lines = _parse(body, layout)
+    series = [frame[i] for i in range(len(layout.headings))]
+    table = CellTable(layout.headings, series, "text", lines, layout.decimal, decimal is not None)
+    table.notes += layout.notes
+    for i, unit in enumerate(layout.units[: len(series)]):
+        table.units[i] = unit or table.units[i]
+    names = set(map(plain, layout.headings))
+    table.format = next((name for name, marks in _DIALECTS.items() if marks <= names), "text")
+    if layout.poses:
+        mark_poses(table, layout.poses)
+    return table
+
+
+def _head(text: bytes) -> list[bytes]:
+    """Enough whole lines to reach past any titles and well into the numbers."""
+    lines: list[bytes] = []
+    size = numeric = 0
+    stream = io.BytesIO(text)
+    while len(lines) < _HEAD_LINES and size < _HEAD_BYTES and numeric < 100:
+        if not (line := stream.readline()):
+            break
+        lines.append(line.removesuffix(b"\n"))
+        size += len(line)
+        numeric += re.match(rb"[\s\",;|+-]*\d", line) is not None
+    return lines
+
+
+def _decode(raw: bytes, encoding: str | None) -> bytes:
+    declared = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
+    if declared is None and len(raw) >= 8:
+        for name, high in (("utf-16-le", raw[1:400:2]), ("utf-16-be", raw[0:400:2])):
+            if high.count(0) > 0.8 * len(high) and raw[:400].count(0) < 1.2 * len(high):
+                declared = name
+    if declared or not raw.isascii():
+        # Guessing among more code pages reads "µm" as Chinese.
+        for name in [declared] if declared else ["utf-8", "cp1252"]:
+            try:
+                raw = raw.decode(name).replace("\ufeff", "").encode()
+                break
+            except UnicodeError:
+                continue
+        else:
+            raise _not_text(f"it is not valid {declared or 'UTF-8 or Windows-1252'}")
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    raw = raw.removesuffix(b"\x1a")
+    if len(raw.translate(None, _CONTROLS)) < len(raw):
+        at = min(raw.find(byte) for byte in _CONTROLS if byte in raw)
+        line = raw.count(b"\n", 0, at) + 1
+        raise _not_text(f"line {line} holds binary bytes")
+    return raw
+
+
+def _not_text(cause: str) -> InputError:
+    return InputError(
+        f"The file is damaged, or in no supported format: {cause}. torchep reads delimited text, "
+        ".npy, .npz, .pt, MATLAB v5 and v7.3, HDF5, Parquet and xlsx. For text in another "
+        "encoding, give --encoding."
+    )
+
+
+def _check_last_number(body: bytes, layout: Layout) -> None:
+    """Refuse a file that stops without a line end, in a number shorter than all those above it."""
+    lines = body[-(2**16) :].split(b"\n")[1:][-30:]
+    if len(lines) < 6 or not lines[-1].strip():
+        return
+    mark = re.escape(layout.decimal or ".").encode()
+    tails = [re.search(mark + rb"(\d+(?:[eE][+-]?\d*)?)$", line[-40:]) for line in lines]
+    *above, last = (len(tail[1]) if tail else 0 for tail in tails)
+    if last < min(above) - (0 if min(above) == max(above) else 3):
+        line = layout.first + body.count(b"\n") + 1
+        raise InputError(
+            f"The file looks truncated: it stops in the middle of a number, in line {line}. Copy "
+            "it again, or delete that line. If the number is whole, end the line with a line break."
+        )
+
+
+def _scan(body: bytes, separator: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each record: its line from 0, its fields, and whether it is blank or a comment."""
+    data = np.frombuffer(body, np.uint8)
+    line_ends = ends = np.flatnonzero(data == ord("\n"))
+    visible = data > ord(" ")
+    if separator == " ":
+        marks = np.flatnonzero(visible & np.concatenate([[True], ~visible[:-1]]))
+    else:
+        marks = np.flatnonzero(data == ord(separator))
+    if b'"' in body:
+        quotes = np.flatnonzero(data == ord('"'))
+        ends, marks = (at[np.searchsorted(quotes, at) % 2 == 0] for at in (ends, marks))
+        if len(quotes) % 2:
+            return np.searchsorted(line_ends, ends[-1:] + 1 if len(ends) else [0]), *[ends[:0]] * 3
+    starts = np.concatenate([[0], ends[:-1] + 1])
+    fields = np.diff(np.searchsorted(marks, ends), prepend=0) + (separator != " ")
+    blank = ~np.logical_or.reduceat(visible, starts)
+    comment = (ends - starts == 1) & (data[starts] == ord("#"))
+    return np.searchsorted(line_ends, starts), fields, blank, comment
+
+
+def _parse(body: bytes, layout: Layout) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows of data, and the line of each."""
+    body = body if body.endswith(b"\n") else body + b"\n"
+    lines, fields, blank, comment = _scan(body, layout.separator)
+    lines = lines + layout.first + 1
+    if len(fields) == 0:
+        raise InputError(
+            f"A quotation mark in line {lines[0]} or soon after is never closed, so the file is "
+            "damaged or truncated. Correct that line."
+        )
+    width = len(layout.headings)
+    named = max((i + 1 for i, heading in enumerate(layout.headings) if heading), default=0)
+    # A line of tabs alone is a row of empty cells.
+    skipped = comment | (blank & (fields < width))
+    usual = int(np.bincount(np.minimum(fields[~skipped], width), minlength=1).argmax())
+    wrong = ~skipped & ~blank & ((fields < max(usual, named)) | (fields > width + _SPARE_FIELDS))
+
+    def ragged(row: int) -> InputError:
+        cut = row == np.flatnonzero(~skipped)[-1] and fields[row] < width
+        shown = body.split(b"\n", lines[row] - layout.first)[lines[row] - layout.first - 1]
+        return InputError(
+            f"Line {lines[row]} has {counted(fields[row], 'field')} where the table has {width}: "
+            f"'{excerpt(shown.decode())}'. "
+            + (
+                "The file looks truncated. Copy it again, or delete that line."
+                if cut
+                else "Correct the line, or start it with # to skip it."
+            )
+        )
+
+    if wrong.any():
+        raise ragged(int(wrong.argmax()))
+    columns = max(int(fields[~skipped].max(initial=0)), width)
+    check_loaded(8 * columns * int((~skipped).sum()))
+    if skipped.any():
+        pieces = body.split(b"\n")
+        spans = np.diff(lines, append=len(pieces) + layout.first)
+        kept = np.repeat(~skipped, spans)
+        body = b"".join(piece + b"\n" for piece, keep in zip(pieces, kept, strict=False) if keep)
+    with parsing("text"):
+        frame = pd.read_csv(
+            io.BytesIO(body),
+            sep=r"\s+" if layout.separator == " " else layout.separator,
+            header=None,
+            names=range(columns),
+            index_col=False,
+            decimal=layout.decimal,
+            na_values=MISSING,
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            float_precision="round_trip",
+        )
+    rows = np.flatnonzero(~skipped)
+    if len(frame) != len(rows):
+        raise InputError("The file has a quotation mark in the middle of a cell. Remove it.")
+    if (extra := frame.iloc[:, width:].notna().any(axis=1).to_numpy()).any():
+        raise ragged(int(rows[extra.argmax()]))
+    filled = np.flatnonzero(frame.notna().any(axis=1).to_numpy())
+    count = int(filled[-1]) + 1 if len(filled) else 0
+    if count and (inner := int((skipped & blank)[rows[0] : rows[count - 1]].sum())):
+        layout.notes.append(f"Skipped {counted(inner, 'blank line')} between rows.")
+    return frame.iloc[:count], lines[rows[:count]]

@@ -1,0 +1,96 @@
+"""Rows of numbers that stay in their file until a slice is asked for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+BLOCK_VALUES = 2**20
+
+
+def floats(values: np.ndarray) -> np.ndarray:
+    """Native float32 for narrow floats, and float64 for every other number."""
+    narrow = values.dtype.kind == "f" and values.dtype.itemsize <= 4
+    with np.errstate(all="ignore"):
+        return np.asarray(values, np.float32 if narrow else np.float64)
+
+
+def blocks(rows: int, columns: int = 1) -> list[tuple[int, int]]:
+    """Ranges that cover ``rows`` rows, each small enough to hold in memory."""
+    size = max(BLOCK_VALUES // max(columns, 1), 1)
+    return [(start, min(start + size, rows)) for start in range(0, rows, size)]
+
+
+@dataclass(frozen=True)
+class View:
+    """A (rows, columns) source whose slices come from ``read(start, stop)``."""
+
+    shape: tuple[int, int]
+    read: Callable[[int, int], np.ndarray]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        start, stop, _ = rows.indices(self.shape[0])
+        return self.read(start, stop) if stop > start else self.read(0, 1)[:0]
+
+
+def flattened(array: Any, axes: Sequence[str], tracks: int | None = None) -> View:
+    """The tracks of an array laid end to end; one without a batch axis repeats ``tracks`` times."""
+    size = dict(zip(axes, array.shape, strict=True))
+    time, dim = size["time"], size.get("dim", 1)
+    order = [axes.index(axis) for axis in ("batch", "time", "dim") if axis in axes]
+
+    def box(first: int, last: int, start: int, stop: int) -> np.ndarray:
+        cut = {"batch": slice(first, last), "time": slice(start, stop), "dim": slice(None)}
+        values = floats(array[tuple(cut[axis] for axis in axes)]).transpose(order).reshape(-1, dim)
+        repeats = 1 if "batch" in axes else last - first
+        return values if repeats == 1 else np.tile(values, (repeats, 1))
+
+    def read(start: int, stop: int) -> np.ndarray:
+        parts = []
+        while start < stop:
+            track, frame = divmod(start, time)
+            whole = 0 if frame else (stop - start) // time
+            end = time if whole else min(time, frame + stop - start)
+            parts.append(box(track, track + max(whole, 1), frame, end))
+            start += len(parts[-1])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    return View((size.get("batch", tracks or 1) * time, dim), read)
+
+
+def joined(sources: Sequence[Any]) -> Any:
+    """Several sources, one after the other."""
+    if len(sources) == 1:
+        return sources[0]
+    if all(isinstance(source, np.ndarray) for source in sources):
+        return np.concatenate(sources)
+    edges = np.cumsum([0, *(source.shape[0] for source in sources)])
+    dtype = np.result_type(*{source[:1].dtype for source in sources})
+
+    def read(start: int, stop: int) -> np.ndarray:
+        first, last = np.searchsorted(edges, [start, stop - 1], side="right") - 1
+        parts = [
+            sources[i][max(start - edges[i], 0) : stop - edges[i]] for i in range(first, last + 1)
+        ]
+        return np.concatenate(parts, dtype=dtype)
+
+    return View((int(edges[-1]), sources[0].shape[1]), read)
+
+
+def ranges(source: Any, starts: np.ndarray, lengths: np.ndarray) -> View:
+    """Some increasing ranges of a source's rows, laid end to end."""
+    ends = np.cumsum(lengths)
+    shifts = starts - (ends - lengths)
+    window = max(BLOCK_VALUES // source.shape[1], 1)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        first, last = np.searchsorted(ends, [start, stop - 1], side="right")
+        if first == last:
+            return source[start + shifts[first] : stop + shifts[first]]
+        rows = np.arange(start, stop)
+        rows += shifts[np.searchsorted(ends, rows, side="right")]
+        groups = np.split(rows, np.flatnonzero(np.diff(rows // window)) + 1)
+        return np.concatenate([source[g[0] : g[-1] + 1][g - g[0]] for g in groups])
+
+    return View((int(ends[-1]), source.shape[1]), read)
