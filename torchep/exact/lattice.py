@@ -1,0 +1,247 @@
+"""A jump process on a square lattice that tends to a system's diffusion as the spacing shrinks.
+
+Along an axis of spacing h the rates are D/h² ± drift/2h. Where the smaller would fall below a
+floor, both are raised alike: they stay positive and the drift stays exact.
+
+A field puts a weight d = field(midpoint)·Δx on each edge. With v each site's expected rate of
+current, L the generator and L u = mean − v, the current d + Δu has a constant drift, so
+
+    mean = Σ flux · d,   variance = Σ traffic · (d + Δu)²
+
+where flux and traffic are the difference and the sum of an edge's two probability flows.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, eigs, splu
+
+from torchep.errors import InputError, whole
+from torchep.exact.cumulants import Cumulants, Field, Unavailable, evaluate
+from torchep.systems import LinearSystem, System
+from torchep.systems.parameters import finite, finite_array
+
+_MAX_SITES = 2**20
+# The least rate, as a share of D/h².
+_FLOOR = 0.01
+# A box ends where the density is this share of its peak: 5.7 standard deviations of a Gaussian.
+_EDGE = 1e-7
+
+
+class Lattice:
+    """The jump process of a system of one or two coordinates with constant diffusion.
+
+    Args:
+        system: the system.
+        sites: the number of sites along each axis, ends included.
+        box: (low, high) for each coordinate; a periodic coordinate always spans its period. By
+            default the box is sized from the steady state, along axes that make D diagonal.
+
+    Attributes:
+        positions: (sites, dim) in the system's own coordinates; the last axis runs fastest.
+        probability: (sites,) the stationary distribution.
+        edges: (2, edges) the sites at the start and at the end of each edge.
+        rates: (2, edges) the rates along each edge and against it.
+    """
+
+    def __init__(
+        self, system: System, sites: int = 200, box: Sequence[Sequence[float]] | None = None
+    ) -> None:
+        check_system(system)
+        if system.dimensions > 2 or system.diffusion is None:
+            raise InputError(
+                "The lattice needs a system of one or two coordinates with constant diffusion."
+            )
+        whole("sites", sites, 4, round(_MAX_SITES ** (1 / system.dimensions)))
+        if box is None:
+            self._build(system, sites, *default_box(system))
+            return
+        limits = finite_array("box", box)
+        if limits.shape != (system.dimensions, 2) or (limits[:, 0] >= limits[:, 1]).any():
+            raise InputError(f"box must hold (low, high) for each coordinate, not {box!r}.")
+        self._build(system, sites, np.eye(system.dimensions), limits)
+
+    @classmethod
+    def _along(cls, system: System, sites: int, axes: np.ndarray, box: np.ndarray) -> "Lattice":
+        """A lattice whose sites are axes @ y, with y in the box."""
+        lattice = cls.__new__(cls)
+        lattice._build(system, sites, axes, box)
+        return lattice
+
+    def _build(self, system: System, sites: int, axes: np.ndarray, box: np.ndarray) -> None:
+        inverse = np.linalg.inv(axes)
+        diffusion = inverse @ system.diffusion @ inverse.T
+        if abs(np.triu(diffusion, 1)).max() > 1e-9 * np.sqrt(diffusion.diagonal().prod()):
+            raise Unavailable(
+                "With a box of your own, or a periodic coordinate, the lattice needs a diagonal "
+                "diffusion matrix. Leave out the box, or change coordinates."
+            )
+        box = np.array([(0, p) if p else b for p, b in zip(system.period, box, strict=True)], float)
+        ticks = [np.linspace(*box[i], sites, endpoint=not p) for i, p in enumerate(system.period)]
+        grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
+        self._axes, self._box = axes, box
+        self.positions = grid.reshape(-1, len(axes)) @ axes.T
+        drift = evaluate(system.drift, self.positions, "drift") @ inverse.T
+        index = np.arange(len(drift)).reshape(grid.shape[:-1])
+        edges, rates, jumps = [], [], []
+        for i, period in enumerate(system.period):
+            h, kept = ticks[i][1] - ticks[i][0], range(sites if period else sites - 1)
+            start, end = index.take(kept, i).ravel(), np.roll(index, -1, i).take(kept, i).ravel()
+            free, bias = diffusion[i, i] / h**2, drift[:, i] / h
+            least = np.maximum(free - abs(bias) / 2, _FLOOR * free)
+            edges.append([start, end])
+            rates.append([(least + bias.clip(0))[start], (least + (-bias).clip(0))[end]])
+            jumps.append(np.tile(h * axes[:, i], (len(start), 1)))
+        self.edges, self.rates = np.concatenate(edges, 1), np.concatenate(rates, 1)
+        self._jumps = np.concatenate(jumps)
+        self._midpoints = self.positions[self.edges[0]] + self._jumps / 2
+        self._escape = np.bincount(self.edges.ravel(), self.rates.ravel())
+        self._outflow = self._by_site(self.rates)
+        self._solve_steady_state(index[(sites // 2,) * len(axes)])
+        self._flows = self.probability[self.edges] * self.rates
+        self._flux, self._traffic = self._flows[0] - self._flows[1], self._flows.sum(0)
+
+    def _by_site(self, values: np.ndarray) -> sparse.csr_array:
+        """(sites, edges), with values[0] at each edge's start and −values[1] at its end."""
+        edge = np.tile(np.arange(values.shape[1]), 2)
+        return sparse.csr_array((np.append(values[0], -values[1]), (self.edges.ravel(), edge)))
+
+    def _matrix(self, rates: np.ndarray, diagonal: np.ndarray) -> sparse.csc_array:
+        """Entry [i, j] is the rate from j to i."""
+        jumps = sparse.csc_array((rates.ravel(), (self.edges[::-1].ravel(), self.edges.ravel())))
+        return sparse.csc_array(jumps + sparse.diags_array(diagonal))
+
+    def _solve_steady_state(self, centre: int) -> None:
+        """A sink at one site makes the generator invertible, and changes no solution we need."""
+
+        def pinned(site: int, leak: float) -> tuple[SuperLU, np.ndarray]:
+            sink = np.arange(len(self._escape)) == site
+            lu = _factor(self._matrix(self.rates, -self._escape * (1 + sink + leak)).T)
+            return lu, abs(lu.solve(sink * self._escape, "T"))
+
+        try:
+            self._lu, weight = pinned(centre, 0)
+            usable = weight[centre] > 1e-3 * weight.max()
+        except RuntimeError:
+            usable = False
+        if not usable:
+            # A sink that is seldom visited costs digits: find the peak, and put it there.
+            self._lu, weight = pinned(int(pinned(centre, 1e-10)[1].argmax()), 0)
+        self.probability = np.maximum(weight / weight.sum(), 1e-100)
+
+    def edge_weights(self, field: Field | np.ndarray) -> np.ndarray:
+        """(edges,) field(midpoint)·Δx. Every method takes such weights in place of a field."""
+        if not isinstance(field, np.ndarray):
+            return np.einsum("ij,ij->i", evaluate(field, self._midpoints), self._jumps)
+        if field.shape != self._flux.shape:
+            raise InputError(f"This lattice has {len(self._flux)} edges, not {field.shape}.")
+        return finite_array("The edge weights", field)
+
+    def force_weights(self) -> np.ndarray:
+        """(edges,) the lattice's own thermodynamic force, whose mean is its entropy production."""
+        return np.log(self._flows[0] / self._flows[1])
+
+    def cumulants(self, field: Field | np.ndarray, method: str = "solve") -> Cumulants:
+        """The current's long-time ``mean``, scaled ``variance`` and TUR ``bound``.
+
+        ``method`` is "solve" (one sparse solve) or "eigenvalues" (differences of the cumulant
+        generating function, which is much slower).
+        """
+        if method not in ("solve", "eigenvalues"):
+            raise InputError(f"method must be 'solve' or 'eigenvalues', not {method!r}.")
+        d = self.edge_weights(field)
+        if method == "eigenvalues" and d.any():
+            tilt = 1e-3 / abs(d).max()
+            up, down = self.generating_function(d, tilt), self.generating_function(d, -tilt)
+            return Cumulants(float((up - down) / (2 * tilt)), float((up + down) / tilt**2))
+        mean, variance = (float(moment.item()) for moment in self._moments(d[:, None]))
+        # A gradient leaves only rounding errors, whose ratio means nothing.
+        if variance <= 1e-12 * (self._traffic @ d**2):
+            return Cumulants(0.0, 0.0)
+        return Cumulants(mean, variance)
+
+    def _moments(self, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(edges, n) weights -> the n currents' means and their scaled covariance."""
+        mean = self._flux @ d
+        u = self._lu.solve(mean - self._outflow @ d)
+        noise = (d + u[self.edges[1]] - u[self.edges[0]]) * np.sqrt(self._traffic)[:, None]
+        return mean, noise.T @ noise
+
+    def tilted_matrix(self, field: Field | np.ndarray, tilt: float) -> sparse.csc_array:
+        """The rate matrix with each jump's rate times exp(tilt · d); the diagonal is untouched."""
+        exponent = finite("tilt", tilt) * self.edge_weights(field)
+        if abs(exponent).max() > 200:
+            raise InputError(f"tilt = {tilt:g} overflows on this field. Use a smaller tilt.")
+        return self._matrix(self.rates * np.exp([exponent, -exponent]), -self._escape)
+
+    def generating_function(self, field: Field | np.ndarray, tilt: float) -> float:
+        """lim ln⟨exp(tilt · J)⟩ / τ: the tilted matrix's largest eigenvalue."""
+        matrix = self.tilted_matrix(field, tilt)
+        # No eigenvalue exceeds the largest column sum, so the one nearest above it is ours.
+        above = matrix.sum(0).max() + 1e-9 * self._escape.min()
+        values: Any = eigs(matrix, 1, sigma=above, v0=self.probability, return_eigenvectors=False)
+        return float(values[0].real)
+
+    def best_bound(self) -> float:
+        """The largest TUR bound of any edge weights.
+
+        Minimising Σ traffic · d² with every site's rate of current equal to 1 has the dual
+        min 2 Σ (flow₊ ν_start − flow₋ ν_end)² / traffic over ν with ⟨ν⟩ = 1, which also holds at
+        equilibrium.
+        """
+        root = self._by_site(self._flows / np.sqrt(self._traffic))
+        form = root @ root.T
+        nu = _factor(form + sparse.diags_array(1e-14 * form.diagonal())).solve(self.probability)
+        return 2 * float(np.square(root.T @ (nu / (self.probability @ nu))).sum())
+
+
+def check_system(system: object) -> None:
+    if not isinstance(system, System):
+        raise InputError(
+            f"Exact values need one of torchep's systems, such as BeadSpring(), not "
+            f"{type(system).__name__}."
+        )
+
+
+def default_box(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """Axes along which D is diagonal, and a box in them that holds the steady state."""
+    assert system.diffusion is not None
+    dim, root = system.dimensions, np.linalg.cholesky(system.diffusion)
+    if isinstance(system, LinearSystem):
+        inverse = np.linalg.inv(root)
+        variances, principal = np.linalg.eigh(inverse @ system.covariance @ inverse.T)
+        return root @ principal, np.outer(np.sqrt(-2 * np.log(_EDGE) * variances), [-1, 1])
+    axes = np.eye(dim) if any(system.period) else root
+    centre = np.linalg.solve(axes, getattr(system, "_start", np.zeros(dim)))
+    box, sites = centre[:, None] + np.array([-1.0, 1.0]), 40
+    # Grow each end that the density reaches, and trim what it leaves empty.
+    for _ in range(80):
+        probability = Lattice._along(system, sites, axes, box).probability.reshape([sites] * dim)
+        settled = True
+        for i in (i for i, period in enumerate(system.period) if not period):
+            marginal = np.moveaxis(probability, i, 0).reshape(sites, -1).sum(1)
+            first, last = np.flatnonzero(marginal > _EDGE * marginal.max())[[0, -1]]
+            if first == 0 or last == sites - 1 or last - first < 0.6 * sites:
+                ends = [first - 2 if first else -sites / 3, last + 2]
+                if last == sites - 1:
+                    ends[1] += sites / 3
+                box[i] = box[i, 0] + np.array(ends) * (box[i, 1] - box[i, 0]) / (sites - 1)
+                settled = False
+        if settled:
+            return axes, box
+    raise Unavailable(
+        "No box holds this system's steady state: it is unstable or unconfined, or its drift far "
+        "outweighs its noise. Give angles their period, or pass a box to Lattice."
+    )
+
+
+def _factor(matrix: Any) -> SuperLU:
+    """These matrices are diagonally dominant or definite, so they need no pivoting."""
+    return splu(
+        sparse.csc_array(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
