@@ -132,6 +132,21 @@ def apply(
     return _without_kernel(report, "only the given field is measured")
 
 
+def check_options(
+    data: Trajectories,
+    field: FieldSpec,
+    fit: Fit,
+    window: float | None,
+    components: int | None,
+    folds: int | None,
+) -> None:
+    """Refuse the options that ``estimate`` would, from the data's shape alone."""
+    _route(field, fit)
+    _window_steps(window, data)
+    whole("components", components or 1, most=data.dimensions)
+    whole("folds", folds or 2, 2, _MOST_FOLDS)
+
+
 def _route(field: FieldSpec | nn.Module, fit: Fit) -> str:
     if fit not in get_args(Fit):
         raise InputError(f"Unknown fit {fit!r}. Choose from {', '.join(get_args(Fit))}.")
