@@ -1,0 +1,98 @@
+"""Measuring a saved field on files, read as the data that it was fitted to was."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torchep
+from torchep import runs
+from torchep.config.convert import build, field_types
+from torchep.config.schema import Config, Data
+from torchep.errors import InputError
+
+if TYPE_CHECKING:
+    from torchep.report import Report
+    from torchep.trajectories import Trajectories
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """What a field file says of its data. A field that was saved by hand may say nothing."""
+
+    columns: tuple[str, ...] | None = None
+    period: float | tuple[float | None, ...] | None = None
+    window: float | None = None
+    dt: float | None = None
+    scale: float | tuple[float, ...] | None = None
+
+
+def apply_saved(path: Path, config: Config) -> "Report":
+    from torchep.fields.storage import field_info
+    from torchep.intake import as_trajectories
+    from torchep.report.figures import Caution
+
+    assert config.data is not None
+    path = path / "field.safetensors" if path.is_dir() else path
+    field = torchep.load_field(path, device=config.device)
+    info = {key: value for key, value in field_info(path).items() if key in field_types(_Fitted)}
+    fitted = build(_Fitted, info, f"In {path}, ")
+    data = _read_like(fitted.columns, config.data)
+    # A window of one step stays one step at another frame rate.
+    window = config.window or (None if fitted.window == fitted.dt else fitted.window)
+    usual = as_trajectories(data, period=fitted.period)
+    data = usual if config.period is None else as_trajectories(data, period=config.period)
+    report = torchep.apply(field, data, window=window, device=config.device)
+
+    compared: dict[str, tuple[Any, Any]] = {
+        "period": (usual.period, data.period),
+        "scale": (fitted.scale or 1.0, config.data.scale or 1.0),
+    }
+    if fitted.columns and _are_named(fitted.columns):
+        compared["columns"] = (fitted.columns, data.names)
+    cautions = [
+        Caution(
+            "field_mismatch",
+            f"The field was fitted with the {name} {_listed(then)}, and this data was read with "
+            f"{_listed(now)}. Unless both mean the same, the field does not suit the data and the "
+            f"rate comes out too low. Check --{name}.",
+        )
+        for name, (then, now) in compared.items()
+        if then != now and name in info
+    ]
+    return replace(report, warnings=[*cautions, *report.warnings])
+
+
+def _read_like(columns: tuple[str, ...] | None, source: Data) -> "Trajectories":
+    if not columns:
+        return runs.read(source)
+    if source.columns is None and _are_named(columns):
+        try:
+            return runs.read(replace(source, columns=columns))
+        except InputError as error:
+            # A bare array has no names to match. Any other file must have the field's columns.
+            try:
+                data = runs.read(source)
+            except InputError:
+                data = None
+            if data is None or _are_named(data.names):
+                raise InputError(
+                    f"{error}\nThe field was fitted to the columns {_listed(columns)}. If they "
+                    "have other names here, give those with --columns, in that order."
+                ) from error
+    else:
+        data = runs.read(source)
+    if data.dimensions != len(columns):
+        raise InputError(
+            f"The field takes {len(columns)} coordinates ({_listed(columns)}), but the data has "
+            f"{data.dimensions} ({_listed(data.names)}). Choose the same ones with --columns."
+        )
+    return data
+
+
+def _are_named(columns: tuple[str, ...]) -> bool:
+    return columns != tuple(f"x{i + 1}" for i in range(len(columns)))
+
+
+def _listed(value: Any) -> str:
+    items = value if isinstance(value, tuple) else (value,)
+    return ", ".join("none" if item is None else str(item) for item in items)

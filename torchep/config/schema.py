@@ -1,0 +1,227 @@
+"""What a config may hold. Importing this needs no torch."""
+
+import dataclasses
+import inspect
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torchep
+from torchep.config.convert import field_types, numbers_in, unknown
+from torchep.config.document import dump_text
+from torchep.errors import InputError, positive, whole
+from torchep.limits import MAX_SEED
+from torchep.options import FieldSpec, Fit, Training
+from torchep.readers.options import ReadOptions
+
+FORMAT_VERSION = 1
+SYSTEMS = {"beads": "BeadSpring", "linear": "LinearSystem", "swirl": "Swirl", "ring": "Ring"}
+# The command line decides where files go, so that a config cannot write outside its run folder.
+_NOT_IN_CONFIGS = ("training.folder", "training.resume")
+
+
+@dataclass(frozen=True)
+class SystemSpec:
+    """A system by name, with every argument of its constructor."""
+
+    kind: str
+    parameters: dict[str, Any]
+
+    @classmethod
+    def from_mapping(cls, given: Mapping[str, Any]) -> "SystemSpec":
+        kind = given.get("kind")
+        if kind is None:
+            raise InputError(f"system.kind is missing. Choose from {', '.join(SYSTEMS)}.")
+        if not isinstance(kind, str) or kind not in SYSTEMS:
+            raise unknown("system.kind", kind, SYSTEMS)
+        accepted = inspect.signature(getattr(torchep, SYSTEMS[kind])).parameters
+        for name in given:
+            if name != "kind" and name not in accepted:
+                choices = [f"system.{key}" for key in ("kind", *accepted)]
+                raise unknown("key", name, [*choices, *config_keys()], "system.")
+        parameters = {}
+        for name, parameter in accepted.items():
+            value = given.get(name, parameter.default)
+            if value is parameter.empty:
+                raise InputError(f"A system of the kind {kind!r} needs system.{name}. Add it.")
+            parameters[name] = numbers_in(value, f"system.{name}")
+        return cls(kind, parameters)
+
+    def build(self) -> Any:
+        return getattr(torchep, SYSTEMS[self.kind])(**self.parameters)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """How much to simulate.
+
+    Args:
+        steps: frames in each trajectory.
+        dt: time between frames.
+        batch: number of independent trajectories.
+        method: by default exact for linear systems, and heun for the others.
+        dtype: precision of the positions.
+    """
+
+    steps: int
+    dt: float
+    batch: int = 1
+    method: Literal["exact", "euler", "heun"] | None = None
+    dtype: Literal["float32", "float64"] = "float32"
+
+    def __post_init__(self) -> None:
+        whole("simulation.steps", self.steps, most=10**12)
+        positive("simulation.dt", self.dt)
+        whole("simulation.batch", self.batch, most=10**7)
+
+
+@dataclass(frozen=True)
+class Data(ReadOptions):
+    """Measured files, and how to read them.
+
+    Args:
+        files: one file, or several that hold the same coordinates.
+    """
+
+    files: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.files:
+            raise InputError(
+                "data.files is missing. Name the files to read or, for a simulated system, set "
+                "simulation.dt and leave out the options for reading."
+            )
+
+
+@dataclass(frozen=True)
+class Config:
+    """One run: where the trajectories come from, and the options of ``torchep.estimate``.
+
+    Args:
+        fit: auto is the closed form for linear and Gaussian fields, and Lightning for an MLP.
+        window: duration over which currents are summed, in time units.
+        period: period of each coordinate, for angles; null or 0 where there is none.
+        components: project on this many principal components.
+        folds: number of cross-fitting folds.
+        kernel: also run the kernel temporal estimator.
+        device: a torch device, such as cpu, cuda or mps.
+        seed: seeds the simulation and the training.
+    """
+
+    system: SystemSpec | None = None
+    simulation: Simulation | None = None
+    data: Data | None = None
+    field: FieldSpec = dataclasses.field(default_factory=FieldSpec)
+    fit: Fit = "auto"
+    training: Training = dataclasses.field(default_factory=Training)
+    window: float | None = None
+    period: float | tuple[float | None, ...] | None = None
+    components: int | None = None
+    folds: int | None = None
+    kernel: bool = True
+    device: str = "cpu"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if (self.system is None) == (self.data is None):
+            raise InputError(
+                "A config needs either a system section, to simulate, or a data section, to read "
+                f"files. This one has {'neither' if self.data is None else 'both'}."
+            )
+        if self.data is not None and self.simulation is not None:
+            raise InputError("A config that reads data takes no simulation section. Remove it.")
+        if self.window is not None:
+            positive("window", self.window)
+        if self.components is not None:
+            whole("components", self.components)
+        if self.folds is not None:
+            whole("folds", self.folds, least=2)
+        whole("seed", self.seed, least=0, most=MAX_SEED)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The resolved config: every key with its value, as a config file would hold it."""
+        document = {"format_version": FORMAT_VERSION, **dataclasses.asdict(self)}
+        if self.system is not None:
+            document["system"] = {"kind": self.system.kind, **self.system.parameters}
+        for key in _NOT_IN_CONFIGS:
+            section, name = key.split(".")
+            document[section].pop(name, None)
+        absent = [section for section in ("system", *SECTIONS) if document[section] is None]
+        return {key: value for key, value in document.items() if key not in absent}
+
+    def to_yaml(self) -> str:
+        return dump_text(self.to_dict())
+
+
+@dataclass(frozen=True)
+class Launcher:
+    """Where trials run.
+
+    Args:
+        kind: local is a process pool; slurm is a job array; submitit_local rehearses the
+            cluster's route on this machine.
+        workers: trials at a time. By default one for each core, or 256 on Slurm.
+        threads: threads, and on Slurm cores, for each trial.
+        timeout_min: a job's time limit, in minutes.
+        mem_gb: a job's memory, in GB.
+        gpus: GPUs for each job.
+        partition: Slurm's partition.
+        account: Slurm's account.
+        qos: Slurm's quality of service.
+        constraint: Slurm's constraint on the nodes.
+    """
+
+    kind: Literal["local", "slurm", "submitit_local"] = "local"
+    workers: int | None = None
+    threads: int = 1
+    timeout_min: int = 60
+    mem_gb: float | None = None
+    gpus: int = 0
+    partition: str | None = None
+    account: str | None = None
+    qos: str | None = None
+    constraint: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            whole("workers", self.workers)
+        whole("launcher.threads", self.threads, most=1024)
+        whole("launcher.timeout_min", self.timeout_min)
+        whole("launcher.gpus", self.gpus, least=0)
+        if self.mem_gb is not None:
+            positive("launcher.mem_gb", self.mem_gb)
+        for name in ("partition", "account", "qos", "constraint"):
+            value = getattr(self, name)
+            # These go into a batch script, where a line break would begin a command.
+            if value is not None and not re.fullmatch(r"[\w.,:@&|*!=+/\[\]()-]+", value):
+                raise InputError(f"launcher.{name} must be a name that Slurm knows, not {value!r}.")
+
+    @property
+    def at_once(self) -> int:
+        if self.workers is not None:
+            return self.workers
+        if self.kind == "slurm":
+            return 256
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return max((cores or 1) // self.threads, 1)
+
+
+SECTIONS: dict[str, type] = {
+    "simulation": Simulation,
+    "data": Data,
+    "field": FieldSpec,
+    "training": Training,
+}
+# "field: mlp" is short for "field: {family: mlp}".
+SHORTHANDS = {"system": "kind", "data": "files", "field": "family", "launcher": "kind"}
+
+
+def config_keys() -> dict[str, Any]:
+    """The type of every dotted key, apart from the system's, which depend on its kind."""
+    keys = dict(field_types(Config))
+    for section, schema in SECTIONS.items():
+        keys |= {f"{section}.{name}": hint for name, hint in field_types(schema).items()}
+    return {key: hint for key, hint in keys.items() if key not in _NOT_IN_CONFIGS}

@@ -1,0 +1,85 @@
+"""Carrying out a config: simulate or read, estimate, and compare with the exact values."""
+
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import torchep
+from torchep.config.schema import Config, Data
+from torchep.errors import InputError
+
+if TYPE_CHECKING:
+    from torchep.report import Report
+    from torchep.trajectories import Trajectories
+
+
+def run(config: Config, *, progress: bool | None = None) -> "Report":
+    system = config.system and config.system.build()
+    if config.data is not None:
+        x, dt = read(config.data), None
+    else:
+        simulation = simulation_arguments(config)
+        x, dt = system.simulate(**simulation), simulation["dt"]
+    report = torchep.estimate(
+        x,
+        dt,
+        field=config.field,
+        fit=config.fit,
+        window=config.window,
+        period=_period(config, system),
+        components=config.components,
+        folds=config.folds,
+        kernel=config.kernel,
+        training=config.training,
+        device=config.device,
+        seed=config.seed,
+        progress=progress,
+    )
+    return report if system is None else report.compared_with(system)
+
+
+def check(config: Config) -> None:
+    """Refuse what ``run`` would refuse, as far as that shows without a simulation or a fit."""
+    from torchep.estimators.entry import check_options
+    from torchep.intake import as_trajectories
+
+    system = config.system and config.system.build()
+    data = _outline(system, config) if config.data is None else read(config.data)
+    data = as_trajectories(data, period=_period(config, system), device=config.device)
+    check_options(data, config.field, config.fit, config.window, config.components, config.folds)
+
+
+def read(data: Data) -> "Trajectories":
+    options = asdict(data)
+    return torchep.read(list(options.pop("files")), **options)
+
+
+def simulation_arguments(config: Config) -> dict[str, Any]:
+    if config.simulation is None:
+        raise InputError(
+            "The config has no simulation section. Add one with steps and dt, or pass "
+            "--simulation.steps and --simulation.dt."
+        )
+    return {**asdict(config.simulation), "seed": config.seed, "device": config.device}
+
+
+def _period(config: Config, system: Any) -> Any:
+    return system.period if config.period is None and system is not None else config.period
+
+
+def _outline(system: Any, config: Config) -> "Trajectories":
+    """Trajectories of the simulation's shape, which repeat one simulated frame."""
+    import numpy as np
+
+    from torchep.intake import from_rows
+
+    simulation = simulation_arguments(config)
+    steps, track = simulation["steps"], np.arange(simulation["batch"])
+    frame = system.simulate(**simulation | {"steps": 1, "batch": 1})[0]
+    return replace(
+        from_rows(frame, [1], dt=simulation["dt"]),
+        frames=frame.expand(steps * len(track), -1),
+        starts=track * steps,
+        stops=(track + 1) * steps,
+        track=track,
+        first_frame=np.zeros_like(track),
+    )

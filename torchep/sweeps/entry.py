@@ -1,0 +1,64 @@
+"""A whole sweep: plan, run what is missing, and write the tables."""
+
+import os
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from torchep.config.load import Source
+from torchep.sweeps.cluster import check_launcher, run_as_jobs
+from torchep.sweeps.folder import claimed, is_finished, read_result
+from torchep.sweeps.plan import plan_sweep
+from torchep.sweeps.plot import plot_summary
+from torchep.sweeps.pool import run_in_pool
+from torchep.sweeps.tables import Row, result_rows, summarise, write_csv
+
+
+def run_sweep(
+    config: Source,
+    out: str | os.PathLike[str],
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> list[Row]:
+    """Run the trials that ``out`` does not hold yet, and return the rows of its results.csv.
+
+    Args:
+        config: a sweep config, as a file, a bundled name or a mapping.
+        overrides: values by dotted key, such as ``{"simulation.batch": 4}``.
+        workers: trials at a time, in place of the launcher's setting.
+        overwrite: delete finished trials in ``out`` that are not part of this sweep.
+        progress: show a bar. By default it shows on a terminal.
+    """
+    from tqdm import tqdm
+
+    overrides = dict(overrides or {}) | ({} if workers is None else {"launcher.workers": workers})
+    trials, launcher = plan_sweep(config, overrides)
+    if launcher.kind != "local":
+        check_launcher(launcher)
+    folder = Path(out).absolute()
+    with claimed(folder, trials, overwrite) as pending:
+        if launcher.kind == "local":
+            ending = run_in_pool(pending, launcher.at_once, launcher.threads)
+        else:
+            ending = run_as_jobs(pending, folder, launcher)
+        bar = tqdm(
+            total=len(trials),
+            initial=len(trials) - len(pending),
+            unit="trial",
+            disable=None if progress is None else not progress,
+        )
+        with closing(ending), bar:
+            failed = 0
+            for trial in ending:
+                failed += not is_finished(trial)
+                bar.set_postfix_str(f"{failed} failed" if failed else "", refresh=False)
+                bar.update()
+        rows = result_rows(trials, [read_result(folder / "trials" / t.name) for t in trials])
+        write_csv(folder / "results.csv", rows)
+        write_csv(folder / "summary.csv", summarise(rows))
+        plot_summary(rows, folder)
+    return rows

@@ -1,0 +1,136 @@
+"""The sweep folder: who may write to it, and which trials in it are finished."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torchep.atomic import write_text
+from torchep.errors import InputError
+from torchep.sweeps.plan import Trial
+
+FORMAT_VERSION = 1
+TABLES = ("results.csv", "summary.csv", "summary.png", "summary.pdf")
+_MAX_RECORD_BYTES = 2**28
+
+
+def read_record(path: Path) -> dict[str, Any] | None:
+    """One of the folder's JSON files, or None if it is not there."""
+    try:
+        with path.open("rb") as file:
+            record = json.loads(file.read(min(path.stat().st_size, _MAX_RECORD_BYTES)))
+        newer = record["format_version"] > FORMAT_VERSION
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+        raise damaged(path) from error
+    if newer:
+        raise InputError(
+            f"{path} has format_version {record['format_version']}, and this torchep reads up to "
+            f"{FORMAT_VERSION}. Upgrade torchep, or choose another folder."
+        )
+    return record
+
+
+def write_record(path: Path, **content: Any) -> None:
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2) + "\n")
+
+
+def damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged. Delete that file and run the same command again.")
+
+
+def read_result(trial: Path) -> dict[str, Any] | None:
+    """A trial's outcome: its status, and its figures or its error. None until it has ended."""
+    path = trial / "result.json"
+    result = read_record(path)
+    if result is None:
+        return None
+    figures = result.get("figures")
+    if not (
+        result.get("trial") == trial.name
+        and result.get("status") in ("ok", "failed")
+        and isinstance(result.get("error"), str | None)
+        and isinstance(figures, dict)
+        and all(isinstance(value, int | float | str | None) for value in figures.values())
+    ):
+        raise damaged(path)
+    return result
+
+
+def write_result(trial: Path, figures: dict[str, Any], error: str | None = None) -> None:
+    status = "ok" if error is None else "failed"
+    write_record(
+        trial / "result.json", trial=trial.name, status=status, error=error, figures=figures
+    )
+
+
+def is_finished(trial: Path) -> bool:
+    result = read_result(trial)
+    return result is not None and result["status"] == "ok"
+
+
+def trial_lock(trial: Path) -> FileLock:
+    """Held by whichever process is running the trial."""
+    return FileLock(trial / ".lock")
+
+
+@contextmanager
+def claimed(out: Path, trials: list[Trial], overwrite: bool) -> Iterator[list[Path]]:
+    """Lock and prepare the folder, and yield the folders of the trials that are still to run."""
+    lock = FileLock(out / ".lock")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        _check_is_sweep(out)
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"Another sweep is running in {out}. Wait for it, or choose another folder."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"Could not use {out} as a sweep folder: {error.strerror}. Choose another place."
+        ) from error
+    try:
+        yield _prepare(out, trials, overwrite)
+    finally:
+        lock.release()
+
+
+def _check_is_sweep(out: Path) -> None:
+    ours = read_record(out / "sweep.json") is not None or any(out.glob("trials/*/.lock"))
+    if not ours and any(not path.name.startswith(".") for path in out.iterdir()):
+        raise InputError(f"{out} holds files that are not a sweep's. Choose a new or empty folder.")
+
+
+def _prepare(out: Path, trials: list[Trial], overwrite: bool) -> list[Path]:
+    names = {trial.name for trial in trials}
+    others = [path for path in out.glob(f"trials/{'[0-9a-f]' * 16}") if path.name not in names]
+    if not overwrite and (finished := sum(map(is_finished, others))):
+        raise InputError(
+            f"{out} holds {finished} finished trial(s) that this sweep does not have: the config, "
+            "a data file or the version of torchep has changed. Choose another folder, or pass "
+            "--overwrite (overwrite=True) to delete those trials."
+        )
+    pending = [trial for trial in trials if not is_finished(out / "trials" / trial.name)]
+    # An interrupted sweep must not leave the tables of an earlier one looking current.
+    for table in TABLES:
+        (out / table).unlink(missing_ok=True)
+    for path in others:
+        (path / "result.json").unlink(missing_ok=True)
+        shutil.rmtree(path, ignore_errors=True)
+    write_record(out / "sweep.json", trials={trial.name: trial.values for trial in trials})
+    folders = []
+    for trial in pending:
+        folder = out / "trials" / trial.name
+        write_text(folder / "config.yaml", trial.config.to_yaml())
+        # A job from an earlier launch may have finished it meanwhile.
+        if not is_finished(folder):
+            if read_result(folder) is not None:
+                (folder / "result.json").unlink()
+            folders.append(folder)
+    return folders

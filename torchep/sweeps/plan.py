@@ -1,0 +1,133 @@
+"""A sweep config, expanded into checked trials."""
+
+import hashlib
+import itertools
+import json
+import math
+import os
+import reprlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import torchep
+from torchep import runs
+from torchep.config.convert import field_types, unknown
+from torchep.config.load import (
+    Source,
+    build_section,
+    read_source,
+    section_of,
+    to_config,
+    with_overrides,
+)
+from torchep.config.schema import Config, Launcher
+from torchep.errors import InputError
+from torchep.limits import MAX_TRIALS
+
+
+@dataclass(frozen=True)
+class Trial:
+    """``name`` follows from all that decides the result; ``values`` are the swept ones."""
+
+    name: str
+    values: dict[str, Any]
+    config: Config
+
+
+def plan_sweep(source: Source, overrides: Mapping[str, Any]) -> tuple[list[Trial], Launcher]:
+    """Every trial, the last swept key varying fastest. The first one that cannot run is refused."""
+    document = with_overrides(read_source(source), overrides)
+    axes = _axes(section_of(document, "sweep"))
+    for key in overrides:
+        if key in axes:
+            raise InputError(f"{key} is swept, so set its values with --sweep.{key} '[...]'.")
+    keys = [f"launcher.{name}" for name in field_types(Launcher)]
+    launcher = build_section(Launcher, section_of(document, "launcher"), "launcher", keys)
+    base = {key: value for key, value in document.items() if key not in ("sweep", "launcher")}
+    digest = cache(file_digest)
+    checked: set[str] = set()
+    trials: dict[str, Trial] = {}
+    for combination in itertools.product(*axes.values()):
+        given = dict(zip(axes, combination, strict=True))
+        try:
+            config = to_config(with_overrides(base, given))
+            if config.training.devices * config.training.nodes > 1:
+                raise InputError("a trial is one process. Train on one device, with more workers.")
+            # A cluster's nodes may have a device that this machine lacks.
+            device = "cpu" if launcher.kind == "slurm" else config.device
+            unseeded = replace(config, seed=0, device=device)
+            if repr(unseeded) not in checked:
+                runs.check(unseeded)
+                checked.add(repr(unseeded))
+            name = trial_name(config, digest)
+            if name in trials:
+                raise InputError("it repeats an earlier trial. List each value once.")
+        except InputError as error:
+            values = ", ".join(f"{key} = {reprlib.repr(value)}" for key, value in given.items())
+            raise InputError(f"No trial was started. In the one with {values}: {error}") from error
+        resolved = config.to_dict()
+        trials[name] = Trial(name, {key: _shown(resolved, key, given) for key in axes}, config)
+    return list(trials.values()), launcher
+
+
+def file_digest(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror}. Check the path.") from error
+
+
+def trial_name(config: Config, digest: Callable[[str], str] = file_digest) -> str:
+    """A hash of the resolved config, the content of its data files and torchep's version."""
+    document = config.to_dict()
+    if config.data is not None:
+        document["data"]["files"] = [[os.path.basename(f), digest(f)] for f in config.data.files]
+    text = json.dumps([torchep.__version__, _whole_where_possible(document)], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _whole_where_possible(value: Any) -> Any:
+    """Writing 25.0 for 25 does not make another trial."""
+    if isinstance(value, dict):
+        return {key: _whole_where_possible(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_whole_where_possible(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _axes(sweep: Mapping[str, Any]) -> dict[str, list[Any]]:
+    if not sweep:
+        raise InputError(
+            "The config has no sweep section. Add one that maps dotted keys to lists, such as "
+            "'seed: [0, 1, 2]', or pass --sweep.seed '[0, 1, 2]'."
+        )
+    axes = {}
+    for key, values in sweep.items():
+        if key.partition(".")[0] in ("sweep", "launcher"):
+            raise unknown("swept key", key, field_types(Config))
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if not isinstance(values, list | tuple | range) or len(values) == 0:
+            raise InputError(
+                f"sweep.{key} must be a list of values, not {reprlib.repr(values)}. "
+                "Each line of the sweep has a dotted key and a list: 'system.t_cold: [25, 125]'."
+            )
+        axes[key] = values
+    count = math.prod(map(len, axes.values()))
+    if count > MAX_TRIALS:
+        raise InputError(f"The sweep has more trials than the limit, {MAX_TRIALS:,}. Split it.")
+    return {key: list(values) for key, values in axes.items()}
+
+
+def _shown(resolved: dict[str, Any], key: str, given: dict[str, Any]) -> Any:
+    """A swept value with its key's type. Of a swept section, only what was given is shown."""
+    section, dot, name = key.partition(".")
+    value = resolved[section][name] if dot else resolved.get(section)
+    if isinstance(value, dict):
+        chosen = {name: value[name] for name in section_of(given, key)}
+        value = chosen if isinstance(given[key], Mapping) else next(iter(chosen.values()), None)
+    if key in ("data", "data.files") and isinstance(value, tuple) and len(value) == 1:
+        value = value[0]
+    return json.loads(json.dumps(value))

@@ -1,0 +1,89 @@
+"""The picture of a sweep: each figure's mean over seeds against the first swept value."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torchep.atomic import atomic_path
+from torchep.sweeps.tables import Row, as_text, grouped, summary_of, varied_keys
+
+MAX_PANELS = 24
+_SERIES = {
+    "entropy_production": ("entropy production", "o", "#0072B2"),
+    "tur_bound": ("held-out TUR ratio", "s", "#D55E00"),
+    "kernel_temporal": ("kernel temporal", "^", "#009E73"),
+    "exact.entropy_production": ("exact rate", "_", "black"),
+}
+
+
+def plot_summary(rows: list[Row], folder: Path) -> None:
+    figure = summary_figure(rows)
+    for suffix in ("png", "pdf"):
+        with atomic_path(folder / f"summary.{suffix}") as scratch, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(scratch, format=suffix, dpi=150)
+
+
+def summary_figure(rows: list[Row]) -> Any:
+    """One panel for each combination of the other swept values."""
+    from matplotlib.figure import Figure
+
+    across, *others = varied_keys(rows) or ["seed"]
+    panels = grouped(rows, others)
+    shown = panels[:MAX_PANELS]
+    columns = min(len(shown), 3)
+    lines = math.ceil(len(shown) / columns)
+    figure = Figure(figsize=(max(4.2 * columns, 5.6), 3.4 * lines + 0.7), layout="constrained")
+    for index, panel in enumerate(shown):
+        axes = figure.add_subplot(lines, columns, index + 1)
+        _draw(axes, [summary_of(group, [across]) for group in grouped(panel, [across])], across)
+        title = ", ".join(f"{key} = {_short(panel[0][key])}" for key in others)
+        axes.set_title(title, fontsize="medium", parse_math=False)
+    note = "Mean over seeds, with its standard error" if across != "seed" else "Each seed"
+    if len(panels) > len(shown):
+        note += f" (the first {len(shown)} of {len(panels)} combinations)"
+    figure.suptitle(note, fontsize="medium")
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        where = "outside lower center"
+        figure.legend(entries.values(), entries, loc=where, ncols=2 * columns, frameon=False)
+    return figure
+
+
+def _draw(axes: Any, summaries: list[Row], across: str) -> None:
+    numeric = across != "seed" and all(type(row[across]) in (int, float) for row in summaries)
+    if numeric:
+        summaries = sorted(summaries, key=lambda row: row[across])
+        x = [row[across] for row in summaries]
+        if x[0] > 0 and x[-1] >= 30 * x[0]:
+            axes.set_xscale("log")
+    else:
+        x = list(range(len(summaries)))
+        labels = [_short(row[across]) for row in summaries]
+        tilt = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 40 else {}
+        axes.set_xticks(x, labels, parse_math=False, **tilt)
+        axes.set_xlim(-0.5, len(x) - 0.5)
+    for name, (label, marker, colour) in _SERIES.items():
+        if any(row[f"{name}.count"] for row in summaries):
+            mean, sem = (
+                [_or_nan(row[f"{name}.{p}"]) for row in summaries] for p in ("mean", "sem")
+            )
+            style = {"marker": marker, "color": colour, "linestyle": "-" if numeric else "none"}
+            size = 16 if marker == "_" else 5
+            axes.errorbar(x, mean, sem, label=label, markersize=size, linewidth=1, **style)
+    axes.set_xlabel(across, parse_math=False)
+    axes.set_ylabel("rate (k$_B$ per time unit)")
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value
+
+
+def _short(value: Any) -> str:
+    text = as_text(value)
+    return text if len(text) <= 32 else f"…{text[-31:]}"

@@ -1,0 +1,111 @@
+"""Running trials in worker processes on this machine.
+
+``concurrent.futures`` does not serve here: one dead worker breaks its whole pool, its workers
+outlive a killed parent, and spawning them runs the caller's script again.
+"""
+
+import json
+import os
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import Generator
+from contextlib import suppress
+from pathlib import Path
+
+from torchep.sweeps.folder import read_result, write_result
+
+_COMMAND = (sys.executable, "-P", "-m", "torchep.sweeps.worker")
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+class Worker:
+    """One worker process, started when it is first needed and replaced if it dies."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._process: subprocess.Popen[bytes] | None = None
+        self._closed = False
+        self._guard = threading.Lock()
+
+    def run(self, folder: Path) -> None:
+        """Return when the trial has a result, or when the worker has been closed."""
+        with self._guard:
+            if self._closed:
+                return
+            if self._process is None or self._process.poll() is not None:
+                self._stop()
+                self._process = self._start()
+            process = self._process
+        assert process.stdin is not None and process.stdout is not None  # noqa: PT018
+        # A pipe breaks if the worker has died, and is closed if the sweep is stopping.
+        with suppress(OSError, ValueError):
+            process.stdin.write(json.dumps(str(folder)).encode() + b"\n")
+            if process.stdout.read(1):
+                return
+        status = process.wait()
+        if not self._closed and read_result(folder) is None:
+            cause = f"signal {-status}" if status < 0 else f"exit status {status}"
+            error = f"The trial's process died ({cause}), perhaps for lack of memory. See log.txt."
+            write_result(folder, {}, error)
+
+    def close(self) -> None:
+        with self._guard:
+            self._closed = True
+            self._stop()
+
+    def _start(self) -> "subprocess.Popen[bytes]":
+        # Rounding depends on the number of threads, so it must not depend on the workers.
+        environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(self._threads))
+        environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
+        # In a session of its own it misses Ctrl-C, which it would record as a failure.
+        return subprocess.Popen(
+            _COMMAND,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+            env=environment,
+            start_new_session=True,
+        )
+
+    def _stop(self) -> None:
+        if self._process is not None:
+            with self._process:
+                self._process.kill()
+
+
+def run_in_pool(folders: list[Path], workers: int, threads: int) -> Generator[Path, None, None]:
+    """Yield each trial as it ends. Closing the generator stops the workers."""
+    waiting: queue.SimpleQueue[Path] = queue.SimpleQueue()
+    ended: queue.SimpleQueue[Path | Exception] = queue.SimpleQueue()
+    for folder in folders:
+        waiting.put(folder)
+
+    def serve(worker: Worker) -> None:
+        try:
+            while True:
+                folder = waiting.get_nowait()
+                worker.run(folder)
+                ended.put(folder)
+        except queue.Empty:
+            worker.close()
+        except Exception as error:
+            ended.put(error)
+
+    pool = [Worker(threads) for _ in range(min(workers, len(folders)))]
+    try:
+        for worker in pool:
+            threading.Thread(target=serve, args=(worker,), daemon=True).start()
+        for _ in folders:
+            if isinstance(outcome := ended.get(), Exception):
+                raise outcome
+            yield outcome
+    finally:
+        for worker in pool:
+            worker.close()

@@ -1,0 +1,143 @@
+"""A sweep's rows, their summary over seeds, and both as CSV."""
+
+import csv
+import io
+import json
+import statistics
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from torchep.atomic import write_text
+from torchep.sweeps.plan import Trial
+
+Row = dict[str, Any]
+
+# The figures that the summary averages, and their columns in the rows.
+SUMMARISED = {
+    "entropy_production": "entropy_production.value",
+    "tur_bound": "tur_bound.value",
+    "tur_train": "tur_bound.train_value",
+    "tur_long": "tur_long.value",
+    "kernel_temporal": "kernel_temporal.value",
+    "exact.entropy_production": "exact.entropy_production",
+    "exact.tur_force": "exact.tur_force",
+    "exact.tur_field": "exact.tur_field",
+    "exact.tur_best": "exact.tur_best",
+}
+HEADLINES = ("entropy_production", "tur_bound", "kernel_temporal", "exact.entropy_production")
+_NOT_FIGURES = ("format_version", "settings", "versions", "reasons", "data.source", "data.columns")
+
+
+def figures_of(report: Mapping[str, Any], prefix: str = "") -> Row:
+    """Every figure of report.json under its dotted name, each a number, a text or None."""
+    figures: Row = {}
+    for name, value in report.items():
+        key = prefix + name
+        if key in _NOT_FIGURES:
+            continue
+        if isinstance(value, Mapping):
+            figures |= figures_of(value, f"{key}.")
+        elif name == "ci95":
+            figures[f"{key}_low"], figures[f"{key}_high"] = value or (None, None)
+        elif key == "warnings":
+            figures[key] = " ".join(warning["code"] for warning in value)
+        else:
+            figures[key] = " ".join(map(str, value)) if isinstance(value, list | tuple) else value
+    return figures
+
+
+def result_rows(trials: list[Trial], results: list[Any]) -> list[Row]:
+    columns = dict.fromkeys(key for result in results for key in result["figures"])
+    columns |= dict.fromkeys(SUMMARISED.values())
+    return [
+        {
+            "trial": trial.name,
+            **trial.values,
+            "status": result["status"],
+            **{key: result["figures"].get(key) for key in columns if key not in trial.values},
+            "error": result.get("error"),
+        }
+        for trial, result in zip(trials, results, strict=True)
+    ]
+
+
+def grouped(rows: Iterable[Row], keys: list[str]) -> list[list[Row]]:
+    """The rows that agree in ``keys``, in their first order."""
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(json.dumps([row[key] for key in keys]), []).append(row)
+    return list(groups.values())
+
+
+def varied_keys(rows: list[Row]) -> list[str]:
+    """The swept keys other than the seed. They stand between a row's trial and its status."""
+    columns = list(rows[0])
+    return [key for key in columns[1 : columns.index("status")] if key != "seed"]
+
+
+def summarise(rows: list[Row]) -> list[Row]:
+    """One row for each combination of the swept values other than the seed."""
+    keys = varied_keys(rows)
+    return [summary_of(group, keys) for group in grouped(rows, keys)]
+
+
+def summary_of(group: list[Row], keys: list[str]) -> Row:
+    summary = {key: group[0][key] for key in keys}
+    summary["trials"] = len(group)
+    summary["failed"] = sum(row["status"] != "ok" for row in group)
+    summary["warned"] = sum(bool(row.get("warnings")) for row in group)
+    for figure, column in SUMMARISED.items():
+        values = [row[column] for row in group if isinstance(row[column], int | float)]
+        spread = statistics.stdev(values) if len(values) > 1 else None
+        summary[f"{figure}.mean"] = statistics.mean(values) if values else None
+        summary[f"{figure}.std"] = spread
+        summary[f"{figure}.sem"] = None if spread is None else spread / len(values) ** 0.5
+        summary[f"{figure}.count"] = len(values)
+    return summary
+
+
+def summary_text(rows: list[Row]) -> str:
+    from torchep.report.text import printable, with_error
+
+    keys, summaries = varied_keys(rows), summarise(rows)
+    counts = ["trials", "failed", "warned"]
+    figures = [name for name in HEADLINES if any(row[f"{name}.count"] for row in summaries)]
+
+    def shown(row: Row, name: str) -> str:
+        mean, count = row[f"{name}.mean"], row[f"{name}.count"]
+        if mean is None:
+            return "n/a"
+        # Seeds differ in the exact values by rounding at most.
+        text = with_error(mean, None if name.startswith("exact") else row[f"{name}.sem"])
+        return text if count == row["trials"] else f"{text} (of {count})"
+
+    table = [[*keys, *counts, *figures]]
+    for row in summaries:
+        cells = [printable(as_text(row[key]), 40) for key in (*keys, *counts)]
+        table.append(cells + [shown(row, name) for name in figures])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+    return "\n".join(["Means over seeds and their standard errors, in k_B per time unit", *lines])
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def write_csv(path: Path, rows: list[Row]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, rows[0]))
+    writer.writerows(map(_cell, row.values()) for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if not isinstance(value, str):
+        return as_text(value)
+    # One line a row, and nothing that a spreadsheet would run as a formula.
+    text = " ".join(value.splitlines())
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
