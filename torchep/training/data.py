@@ -1,0 +1,115 @@
+"""The DataModule: training, validation and held-out batches from trajectories."""
+
+from typing import Any
+
+from lightning.pytorch import LightningDataModule
+
+from torchep.errors import InputError, positive, whole
+from torchep.intake import Period, as_trajectories
+from torchep.limits import MAX_SEED
+from torchep.splits import split
+from torchep.survey import survey
+from torchep.training.loaders import OrderedBatches, ShuffledBatches
+from torchep.training.windows import Window, Windows
+from torchep.trajectories import Trajectories
+
+# Validation runs every epoch, so it reads an evenly spread sample of a long recording.
+_VALIDATION_STEPS = 2**17
+_VALIDATION_WINDOWS = 2**9
+
+
+class FoldData(LightningDataModule):
+    """Batches from training and validation parts that are already apart."""
+
+    def __init__(
+        self,
+        train: Trajectories,
+        validation: Trajectories,
+        window: Window,
+        batch_size: int | None,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.train, self.validation = train, validation
+        self._window, self._batch_size, self._seed = window, batch_size, seed
+
+    def train_dataloader(self) -> ShuffledBatches:
+        windows = self._windows(self.train, self._window, "training")
+        return ShuffledBatches(windows, *self._place(), self._seed, self._epoch)
+
+    def val_dataloader(self) -> OrderedBatches:
+        most = max(_VALIDATION_STEPS, _VALIDATION_WINDOWS * self._window.steps)
+        windows = self._windows(self.validation, self._window, "validation", most)
+        return OrderedBatches(windows, *self._place(), tapes=1)
+
+    def _windows(
+        self, data: Trajectories, window: Window, part: str, tape_steps: int | None = None
+    ) -> Windows:
+        windows = Windows(
+            data,
+            window,
+            part=part,
+            batch_size=self._batch_size if part == "training" else None,
+            ranks=self._place()[1],
+            tape_steps=tape_steps,
+        )
+        if self.trainer is not None:
+            windows.device = self.trainer.strategy.root_device
+        return windows
+
+    def _place(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _epoch(self) -> int | None:
+        return self.trainer.current_epoch if self.trainer else None
+
+
+class CurrentData(FoldData):
+    """Trajectories, split and batched for a ``CurrentModule``.
+
+    Args:
+        x, dt, period: as for ``estimate``.
+        window: the time over which currents are summed. By default, one step.
+        folds, fold: the data is cut into ``folds`` parts, and part ``fold`` is held out. A fifth
+            of the rest is for validation.
+        batch_size: the most steps in a batch, over all ranks.
+        seed: sets the order of the batches.
+
+    Attributes:
+        train, validation, held_out: the three parts, which share no step.
+    """
+
+    def __init__(
+        self,
+        x: Any,
+        dt: float | None = None,
+        *,
+        window: float | None = None,
+        period: Period = None,
+        folds: int = 5,
+        fold: int = 0,
+        batch_size: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        data = as_trajectories(x, dt, period=period)
+        dt = data.time_step
+        frames = 1 if window is None else round(min(positive("window", window) / dt, 2.0**62))
+        if frames < 1:
+            raise InputError(f"The window, {window:g}, is shorter than dt. Use at least {dt:g}.")
+        parts = split(data, whole("folds", folds, 2, 20))
+        fold = whole("fold", fold, 0, parts.folds - 1)
+        train, validation = (parts.select(mask) for mask in parts.train_and_validation(fold))
+        super().__init__(
+            train,
+            validation,
+            Window.of(frames, survey(train).stride, dt),
+            None if batch_size is None else whole("batch_size", batch_size, 16, 2**24),
+            whole("seed", seed, 0, MAX_SEED),
+        )
+        self.held_out = parts.select(parts.held_out(fold))
+        self._fine_window = Window(frames, 1, dt)
+
+    def test_dataloader(self) -> OrderedBatches:
+        """Every held-out window, from frames that are not averaged."""
+        windows = self._windows(self.held_out, self._fine_window, "held-out")
+        return OrderedBatches(windows, *self._place())

@@ -1,0 +1,102 @@
+"""Training one fold's field from start to finish."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Callback, Trainer
+from torch import nn
+
+from torchep.errors import InputError
+from torchep.fields import ScaledField
+from torchep.options import Training
+from torchep.training import checkpoints
+from torchep.training.data import FoldData
+from torchep.training.launch import placement
+from torchep.training.manners import EpochBar, Reseed, contained
+from torchep.training.module import CurrentModule
+from torchep.training.selection import Selection
+from torchep.training.windows import Window
+from torchep.trajectories import Trajectories
+
+
+@dataclass(frozen=True)
+class History:
+    """TUR ratios per unit time after each ``epoch``, counted from 1, and the epoch that was kept."""
+
+    epoch: np.ndarray
+    train: np.ndarray
+    validation: np.ndarray
+    best_epoch: int
+
+
+def train(
+    field: nn.Module,
+    train: Trajectories,
+    validation: Trajectories,
+    *,
+    window_steps: int,
+    stride: int,
+    options: Training,
+    seed: int,
+    fold: int,
+    progress: bool,
+) -> tuple[nn.Module, History]:
+    """A trained copy of ``field``, from the epoch that did best on ``validation``.
+
+    Up to ``stride`` frames are averaged into one. ``window_steps`` counts original frames, except
+    that 1 means one averaged step.
+    """
+    window = Window.of(window_steps, stride, train.time_step)
+    module = CurrentModule(deepcopy(field).to(train.device), options.learning_rate)
+    selection = Selection(options.patience)
+    callbacks: list[Callback] = [Reseed(seed), selection]
+    if progress:
+        callbacks.append(EpochBar(f"Training fold {fold + 1}"))
+    trainer_options = placement(train.device, options, isinstance(field, ScaledField))
+    earlier, resume_from = None, None
+    if options.folder is not None:
+        folder = Path(options.folder).absolute() / f"fold-{fold}"
+        fit = checkpoints.identity(
+            field,
+            [train, validation],
+            window=[window.steps, window.stride],
+            seed=seed,
+            batch_size=options.batch_size,
+            learning_rate=options.learning_rate,
+        )
+        earlier = checkpoints.earlier_checkpoint(folder, fit, options.resume)
+        callbacks.append(checkpoints.FoldWriter(folder, fit, selection))
+        trainer_options["plugins"].append(checkpoints.CheckpointFiles(earlier))
+        if earlier is not None:
+            resume_from = folder / checkpoints.LAST
+            checkpoints.restore(resume_from, earlier, module, selection)
+    elif options.resume:
+        raise InputError("resume needs the folder that holds the checkpoints. Give that too.")
+    finished = selection.exhausted or len(selection.rows) >= options.max_epochs
+    data = FoldData(train, validation, window, options.batch_size, seed)
+    with contained(train.device):
+        # A finished fit still starts its Trainer, which is what starts and ranks the processes.
+        epochs = len(selection.rows) if finished else options.max_epochs
+        trainer = _trainer(epochs, callbacks, trainer_options)
+        trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
+    selection.check(window.steps)
+    module.field.load_state_dict(selection.weights)
+    ratios = np.array(selection.rows)
+    history = History(np.arange(1, len(ratios) + 1), ratios[:, 0], ratios[:, 1], selection.best + 1)
+    return module.field.to(train.device).eval(), history
+
+
+def _trainer(epochs: int, callbacks: list[Callback], placed: dict[str, Any]) -> Trainer:
+    return Trainer(
+        max_epochs=epochs,
+        callbacks=callbacks,
+        logger=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        use_distributed_sampler=False,
+        **placed,
+    )

@@ -1,0 +1,115 @@
+"""Lightning's strategy for one process, or for DDP across processes and nodes."""
+
+import atexit
+import os
+import socket
+import sys
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from torch import distributed
+
+from torchep.errors import InputError
+from torchep.options import Training
+
+_LOOPBACK = "127.0.0.1"
+
+
+def placement(device: torch.device, options: Training, own_module: bool) -> dict[str, Any]:
+    """The Trainer's arguments that say where a fit runs."""
+    if device.type not in ("cpu", "cuda", "mps"):
+        raise InputError(f"Lightning cannot train on {device}. Use 'cpu', 'cuda' or 'mps'.")
+    if options.devices * options.nodes == 1:
+        return {
+            "accelerator": device.type,
+            "devices": [device.index or 0] if device.type == "cuda" else 1,
+            # Lightning would otherwise take the other tasks of a Slurm job for ranks of this fit.
+            "plugins": [LightningEnvironment()],
+        }
+    _check_launch(device, options)
+    return {
+        "accelerator": device.type,
+        "devices": options.devices,
+        "num_nodes": options.nodes,
+        "strategy": _Distributed(find_unused_parameters=own_module),
+        "plugins": [] if _launched_by_cluster() else [_OwnLaunch()],
+    }
+
+
+def _launched_by_cluster() -> bool:
+    slurm_ranks = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
+    return slurm_ranks or "TORCHELASTIC_RUN_ID" in os.environ
+
+
+def _check_launch(device: torch.device, options: Training) -> None:
+    present = {"cuda": torch.cuda.device_count(), "mps": 0}.get(device.type, options.devices)
+    if options.devices > present:
+        raise InputError(
+            f"devices is {options.devices}, but {present} {device.type} devices here can share a "
+            "fit. Lower devices and nodes."
+        )
+    ranks = options.devices * options.nodes
+    if _launched_by_cluster():
+        started = os.environ.get("WORLD_SIZE") or os.environ["SLURM_STEP_NUM_TASKS"]
+        if int(started) != ranks:
+            raise InputError(
+                f"{started} processes were started, but devices times nodes is {ranks}. "
+                "Make them equal."
+            )
+    elif options.nodes > 1 and not {"MASTER_ADDR", "MASTER_PORT", "NODE_RANK"} <= set(os.environ):
+        raise InputError(
+            "A fit on several nodes must be started on each of them: use srun or torchrun, or set "
+            "MASTER_ADDR, MASTER_PORT and NODE_RANK."
+        )
+    elif "LOCAL_RANK" not in os.environ and not _can_run_again():
+        raise InputError(
+            "Several devices need a script or a command, which each process runs again. In a "
+            "notebook or at a prompt, use devices=1."
+        )
+
+
+def _can_run_again() -> bool:
+    script = getattr(sys.modules["__main__"], "__file__", "")
+    return os.path.isfile(script) and not hasattr(sys, "ps1")
+
+
+class _OwnLaunch(LightningEnvironment):
+    """Processes that Lightning starts itself, which find their port without leaving the machine."""
+
+    @property
+    def main_port(self) -> int:
+        if "MASTER_PORT" not in os.environ:
+            with socket.create_server((_LOOPBACK, 0)) as probe:
+                os.environ["MASTER_PORT"] = str(probe.getsockname()[1])
+        return int(os.environ["MASTER_PORT"])
+
+
+class _Distributed(DDPStrategy):
+    """DDP whose ranks listen on the loopback address alone when that is where they meet.
+
+    torch's own rendezvous has no authentication, and listens on every interface.
+    """
+
+    def setup_distributed(self) -> None:
+        place = self.cluster_environment
+        local = isinstance(place, _OwnLaunch) and place.main_address == _LOOPBACK
+        if place is not None and local and not distributed.is_initialized():
+            self.set_world_ranks()
+            for name in ("GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"):
+                os.environ.setdefault(name, "lo0" if sys.platform == "darwin" else "lo")
+            rank, ranks, port = self.global_rank, self.world_size, place.main_port
+            listener = socket.create_server((_LOOPBACK, port)).detach() if rank == 0 else None
+            store = distributed.TCPStore(
+                _LOOPBACK, port, ranks, is_master=rank == 0, master_listen_fd=listener
+            )
+            backend = "nccl" if self.root_device.type == "cuda" else "gloo"
+            distributed.init_process_group(backend, store=store, rank=rank, world_size=ranks)
+            atexit.register(_leave_group)
+        super().setup_distributed()
+
+
+def _leave_group() -> None:
+    if distributed.is_initialized():
+        distributed.destroy_process_group()

@@ -1,0 +1,161 @@
+"""The LightningModule that maximises a field's TUR ratio."""
+
+from copy import deepcopy
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from torchep.errors import InputError, positive
+from torchep.fields import BasisField, MLPField, ScaledField
+from torchep.options import Training
+from torchep.training import objective
+from torchep.training.loaders import ShuffledBatches
+from torchep.training.ranks import summed_over_ranks
+from torchep.training.whitening import WhitenedAdam, whitening_basis
+from torchep.training.windows import Batch, Window
+
+# Step t has the weight t ** _RECENCY in the average, so most of it is the last fifth of the fit.
+_RECENCY = 4
+_WHITENING_BATCHES = 8
+
+
+class CurrentModule(LightningModule):
+    """Trains ``field`` in place, on batches from a ``CurrentData``.
+
+    One batch's mean current is mostly noise, so the optimiser moves a copy, ``learner``, and
+    ``field`` is the running average of that copy. Validation and testing measure ``field``.
+
+    Each epoch logs ``train_ratio`` and ``val_ratio``, and a test logs ``test_ratio``: the TUR ratio
+    per unit time, negative if the mean current runs backwards. ``train_loss``, ``val_loss`` and
+    ``test_loss`` are Var(J)/2 - 2⟨J⟩, in k_B per window.
+
+    Args:
+        field: any module that maps (..., dim) to (..., dim).
+        learning_rate: Adam's step size.
+    """
+
+    def __init__(self, field: nn.Module, learning_rate: float = Training.learning_rate) -> None:
+        super().__init__()
+        if not isinstance(field, nn.Module):
+            raise InputError(
+                f"A field must be a torch.nn.Module, not {type(field).__name__}. "
+                "torchep.build_field makes one."
+            )
+        self._trainable = [name for name, p in field.named_parameters() if p.requires_grad]
+        if not self._trainable:
+            raise InputError(
+                "The field has no trainable parameters. To measure it as it is, use torchep.apply."
+            )
+        self.save_hyperparameters({"learning_rate": positive("learning_rate", learning_rate)})
+        self.field = field
+        self.learner = deepcopy(field).train()
+        self._sums: dict[str, tuple[Tensor, Window]] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _for_any_precision(self.field)(x)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # The loss is tiny when dt is, and the usual eps would then damp every step.
+        options = {"lr": self.hparams["learning_rate"], "betas": (0.9, 0.99), "eps": 1e-15}
+        if isinstance(self.learner, BasisField):
+            return WhitenedAdam(self.learner, **options)
+        return torch.optim.Adam(
+            [p for p in self.learner.parameters() if p.requires_grad], **options
+        )
+
+    def setup(self, stage: str) -> None:
+        # DDP wraps the module between this hook and on_fit_start, and would wait for the gradients
+        # of the averaged weights, which have none.
+        self._require_gradients(stage != "fit")
+
+    def on_fit_start(self) -> None:
+        self._require_gradients(True)
+
+    def on_train_epoch_start(self) -> None:
+        self._sums.pop("train", None)
+        optimizer, loader = self.trainer.optimizers[0], self.trainer.train_dataloader
+        if isinstance(optimizer, WhitenedAdam) and isinstance(loader, ShuffledBatches):
+            assert isinstance(self.learner, BasisField)
+            # The features change only if their centres move, and the sample only with the tape.
+            changing = len(self._trainable) > 1 or len(loader.windows.batches) > 1
+            if optimizer.basis is None or changing:
+                sample = (batch.to(self.device) for batch in loader.sample(_WHITENING_BATCHES))
+                optimizer.basis = whitening_basis(self.learner, sample)
+
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        sums = objective.window_sums(_for_any_precision(self.learner), batch)
+        self._add("train", sums.detach(), batch.window)
+        return objective.loss(summed_over_ranks(sums, self._ranks), batch.window)
+
+    @torch.no_grad()
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        share = (_RECENCY + 1) / (_RECENCY + max(self.global_step, 1))
+        for mean, latest in zip(self.field.parameters(), self.learner.parameters(), strict=True):
+            if latest.requires_grad:
+                mean.lerp_(latest, share)
+
+    @torch.no_grad()
+    def _copy_buffers(self) -> None:
+        for kept, latest in zip(self.field.buffers(), self.learner.buffers(), strict=True):
+            kept.copy_(latest)
+
+    def on_train_epoch_end(self) -> None:
+        self._copy_buffers()
+        self._log("train")
+
+    def on_validation_epoch_start(self) -> None:
+        self._sums.pop("val", None)
+        if self.trainer.state.fn == "fit":
+            self._copy_buffers()
+
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> None:
+        self._add("val", objective.window_sums(self, batch), batch.window)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log("val")
+
+    def on_test_epoch_start(self) -> None:
+        self._sums.pop("test", None)
+
+    def test_step(self, batch: Batch, batch_idx: int = 0) -> None:
+        self._add("test", objective.window_sums(self, batch), batch.window)
+
+    def on_test_epoch_end(self) -> None:
+        self._log("test")
+
+    @property
+    def _ranks(self) -> int:
+        return self._trainer.world_size if self._trainer else 1
+
+    def _require_gradients(self, required: bool) -> None:
+        for name in self._trainable:
+            self.field.get_parameter(name).requires_grad_(required)
+
+    def _add(self, stage: str, sums: Tensor, window: Window) -> None:
+        self._sums[stage] = (self._sums[stage][0] + sums if stage in self._sums else sums), window
+
+    def _log(self, stage: str) -> None:
+        if stage not in self._sums:
+            return
+        local, window = self._sums.pop(stage)
+        sums = summed_over_ranks(local, self._ranks)
+        if not sums.isfinite().all():
+            raise diverged("its currents are no longer finite")
+        for name, measure in (("ratio", objective.ratio), ("loss", objective.loss)):
+            shown, value = name == "ratio", measure(sums, window)
+            self.log(f"{stage}_{name}", value, prog_bar=shown, sync_dist=True, reduce_fx="max")
+
+
+def diverged(symptom: str) -> InputError:
+    return InputError(
+        f"The fit diverged: {symptom}. Lower the learning_rate. If the field is your own module, "
+        "check that it is finite wherever the data goes, and that it normalises its input."
+    )
+
+
+def _for_any_precision(field: nn.Module) -> nn.Module:
+    if isinstance(field, BasisField | MLPField | ScaledField):
+        return field
+    return ScaledField(field, torch.ones((), device="cpu"))

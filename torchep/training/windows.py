@@ -1,0 +1,167 @@
+"""Cutting trajectories into batches of windows, in bounded memory.
+
+Gap-free runs are laid end to end on a tape. A batch is a few long stretches of that tape, all of
+one length, with a mask of the steps at which a whole window opens. Stretches are long because the
+gradient part of a field then contributes only its end values to the batch's mean current.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchep.errors import InputError
+from torchep.trajectories import CHUNK_VALUES, Trajectories, counting
+
+TAPE_VALUES = 2**24
+_BATCH_STEPS = 2**13
+_BATCH_WINDOWS = 32
+_STRETCHES = 16
+_STRETCH_WINDOWS = 8
+_RUN_STEPS = 2**13
+_RUN_WINDOWS = 64
+_LEAST_COARSE_STEPS = 16
+
+
+@dataclass(frozen=True)
+class Window:
+    """``steps`` steps between means of ``stride`` frames, which are ``dt`` apart."""
+
+    steps: int
+    stride: int
+    dt: float
+
+    @classmethod
+    def of(cls, frames: int, stride: int, dt: float) -> "Window":
+        """The coarsest form of a window of ``frames`` steps. One step becomes one coarse step."""
+        if frames == 1:
+            return cls(1, stride, dt)
+        stride = min(stride, max(frames // _LEAST_COARSE_STEPS, 1))
+        return cls(round(frames / stride), stride, dt)
+
+    @property
+    def duration(self) -> float:
+        return self.steps * self.stride * self.dt
+
+    @property
+    def kept_variance(self) -> float:
+        """The share of a diffusing displacement's variance that averaging the frames leaves."""
+        return 1 - (1 - self.stride**-2) / (3 * self.steps)
+
+
+class Batch(NamedTuple):
+    """Stretches of steps.
+
+    Attributes:
+        before, after: (stretches, steps, dim) positions, equal where the tape joins two runs.
+        opens: (stretches, steps - window.steps + 1) whether a window opens at each step.
+    """
+
+    before: Tensor
+    after: Tensor
+    opens: Tensor
+    window: Window
+
+    def to(self, *args: Any, **kwargs: Any) -> "Batch":
+        before, after, opens = (tensor.to(*args, **kwargs) for tensor in self[:3])
+        return Batch(before, after, opens, self.window)
+
+
+class Tape:
+    """One share of the data, in memory, as ``batches`` times ``rows`` overlapping stretches."""
+
+    def __init__(
+        self, runs: Trajectories, window: Window, batches: int, rows: int, device: torch.device
+    ) -> None:
+        self.window, self.rows = window, rows
+        span = math.ceil(_openings(runs, window) / (batches * rows))
+        length = span * batches * rows + window.steps
+        x = torch.empty(length, runs.dimensions, dtype=runs.dtype, device=device)
+        joined, opens = np.zeros((2, length), bool)
+        end = 0
+        for chunk in runs.chunks(int(runs.lengths.max()) // window.stride, window.stride):
+            start, end = end, end + len(chunk.x)
+            x[start:end] = chunk.x
+            joined[start:end] = chunk.remaining > 0
+            opens[start:end] = chunk.remaining >= window.steps
+        # Padding repeats a real position, where the field is sure to be defined.
+        x[end:] = x[end - 1]
+        self.x = x.unfold(0, span + window.steps, span).transpose(1, 2)
+        self.joined = torch.from_numpy(joined).to(device).unfold(0, span + window.steps - 1, span)
+        self.opens = torch.from_numpy(opens).to(device).unfold(0, span, span)
+
+    def batch(self, stretches: Tensor) -> Batch:
+        x = self.x[stretches]
+        before = x[:, :-1]
+        after = torch.where(self.joined[stretches].unsqueeze(-1), x[:, 1:], before)
+        return Batch(before, after, self.opens[stretches], self.window)
+
+
+class Windows:
+    """Every window of some data, once each, dealt to tapes of which one is in memory at a time.
+
+    Attributes:
+        batches: the number of batches on each tape.
+        rows: the number of stretches in a batch.
+    """
+
+    def __init__(
+        self,
+        data: Trajectories,
+        window: Window,
+        *,
+        part: str,
+        batch_size: int | None = None,
+        ranks: int = 1,
+        tape_steps: int | None = None,
+    ) -> None:
+        self.window, self.device = window, data.device
+        size = batch_size or max(_BATCH_STEPS, _BATCH_WINDOWS * window.steps)
+        if size < 4 * window.steps:
+            raise InputError(
+                f"A batch of {size} steps is too small for a window of {window.steps} steps. "
+                f"Leave batch_size out, or raise it to at least {4 * window.steps}."
+            )
+        self.rows = max(min(_STRETCHES, size // (_STRETCH_WINDOWS * window.steps)), ranks)
+        most = min(TAPE_VALUES // data.dimensions, tape_steps or TAPE_VALUES)
+        self.shares = _deal(data, window, max(most, 2 * size), part)
+        self.batches = [math.ceil(_openings(share, window) / size) for share in self.shares]
+        self._loaded: dict[int, Tape] = {}
+
+    def tape(self, index: int) -> Tape:
+        if index not in self._loaded:
+            self._loaded.clear()
+            share, batches = self.shares[index], self.batches[index]
+            self._loaded[index] = Tape(share, self.window, batches, self.rows, self.device)
+        return self._loaded[index]
+
+
+def _openings(runs: Trajectories, window: Window) -> int:
+    """The places on the tape of these runs at which a window would fit."""
+    return int((runs.lengths // window.stride).sum()) - window.steps
+
+
+def _deal(data: Trajectories, window: Window, most: int, part: str) -> list[Trajectories]:
+    """Runs that hold each window once, dealt in turn to shares of about ``most`` coarse frames."""
+    openings = np.maximum(data.lengths // window.stride - window.steps, 0)
+    if openings.sum() < 2 or openings.sum() + window.steps * np.count_nonzero(openings) < (
+        2 * window.steps
+    ):
+        raise InputError(
+            f"Too little data for a window of {window.duration:g}: the {part} part does not hold "
+            "two of them without a gap. Choose a shorter window, or record longer tracks."
+        )
+    size = min(_RUN_STEPS, CHUNK_VALUES // (data.dimensions * window.stride))
+    size = min(max(size, _RUN_WINDOWS * window.steps), most)
+    counts = -(-openings // size)
+    segments, first = np.repeat(np.arange(len(counts)), counts), size * counting(counts)
+    frames = np.minimum(openings[segments] - first, size) + window.steps
+    starts = data.starts[segments] + first * window.stride
+    stops = starts + frames * window.stride
+    share = (np.cumsum(frames) - frames) // (size + window.steps) % math.ceil(frames.sum() / most)
+    order = np.argsort(share, kind="stable")
+    hands = np.split(order, np.flatnonzero(np.diff(share[order])) + 1)
+    return [data.ranges(segments[hand], starts[hand], stops[hand]) for hand in hands]
