@@ -7,6 +7,7 @@ from matplotlib import font_manager, rcParams, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
+from torchep.report import summary
 from torchep.report.text import number, printable
 
 if TYPE_CHECKING:
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREY, INK = "#14568c", "#e07b1a", "#7d8894", "#1c2530"
 SIZE = (4.6, 3.45)
 K_B = r"$k_\mathrm{B}$"
-RATE = f"{K_B} per time unit"
 
 
 def prepared(ax: Axes | None) -> Axes:
@@ -49,7 +49,7 @@ def linear(*axes: Axis) -> None:
     """Few, short tick labels, with any power of ten set apart."""
     for axis in axes:
         formatter = _Ticks(useMathText=False)
-        formatter.set_powerlimits((-3, 4))
+        formatter.set_powerlimits((-2, 4))
         axis.set_major_formatter(formatter)
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
 
@@ -91,9 +91,13 @@ def legend(ax: Axes) -> None:
         )
 
 
-def label_coordinate(axis: Axis, report: "Report", index: int) -> None:
-    columns = report.data.columns
-    label_as_text(axis, columns[index] if columns else f"x{index + 1}")
+def rate_label(name: str, report: "Report") -> str:
+    return f"{name} [{summary.rate_unit(report, K_B, typeset=True)}]"
+
+
+def time_label(name: str, report: "Report") -> str:
+    unit = summary.time_unit(report, typeset=True)
+    return f"{name} [{unit}]" if unit else name
 
 
 def label_as_text(axis: Axis, name: str) -> None:

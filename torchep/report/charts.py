@@ -7,7 +7,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from torchep.report import axes, summary
-from torchep.report.axes import BLUE, GREY, INK, K_B, ORANGE, RATE
+from torchep.report.axes import BLUE, GREY, INK, K_B, ORANGE
 from torchep.report.figures import Curve, Measured
 from torchep.report.text import finite
 
@@ -30,7 +30,7 @@ def estimates(report: "Report", ax: Axes | None = None) -> Axes:
         "Bound, true force": (Measured(), exact.tur_force),
         "Bound, best current": (Measured(), exact.tur_best),
     }
-    if not report.measurement.effects:
+    if not report.measurement.effects or finite(report.entropy_production.value) is None:
         del rows["Uncorrected"]
     rows = {
         k: v for k, v in rows.items() if finite(v[0].value) is not None or finite(v[1]) is not None
@@ -49,12 +49,12 @@ def estimates(report: "Report", ax: Axes | None = None) -> Axes:
     if (rate := finite(exact.entropy_production)) is not None:
         ax.axvline(rate, color=ORANGE, lw=1.2, zorder=1, label="true rate")
     if bounds := [(v, y) for y, (_, v) in enumerate(rows.values()) if finite(v) is not None]:
-        x, heights = np.transpose(bounds)
+        x, heights = np.array(bounds).T
         ax.plot(x, heights, "D", ms=7, mfc="none", mec=ORANGE, mew=1.4, label="exact bound")
     ax.axvline(0, color=GREY, lw=0.6, zorder=0)
     ax.set_yticks(range(len(rows)), list(rows))
     ax.tick_params(axis="y", length=0)
-    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=f"Rate ({RATE})")
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=axes.rate_label("Rate", report))
     axes.linear(ax.xaxis)
     axes.legend(ax)
     return ax
@@ -71,7 +71,7 @@ def accumulated_current(report: "Report", ax: Axes | None = None) -> Axes:
         ax.plot(span, rate * span, "--", color=GREY, lw=1, label="best estimate")
     if (rate := finite(report.exact.entropy_production)) is not None:
         ax.plot(span, rate * span, color=ORANGE, lw=1.2, label="true rate")
-    ax.set(xlabel="Recorded time", ylabel=f"Accumulated current ({K_B})")
+    ax.set(xlabel=axes.time_label("Recorded time", report), ylabel=f"Accumulated current [{K_B}]")
     ax.margins(x=0)
     axes.linear(ax.xaxis, ax.yaxis)
     axes.legend(ax)
@@ -83,7 +83,7 @@ def ratio_against_window(report: "Report", ax: Axes | None = None) -> Axes:
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.against_window, positive=True)) is None:
         return axes.unavailable(ax, "No ratio against the window")
-    _ratio(ax, curve, report, "Window (time units)")
+    _ratio(ax, curve, report, "Window")
     if (bound := finite(report.exact.tur_field)) is not None:
         ax.axhline(bound, color=ORANGE, lw=1.2, ls=":", label="exact long-time bound")
     return _from_zero(ax)
@@ -94,7 +94,7 @@ def ratio_against_lag(report: "Report", ax: Axes | None = None) -> Axes:
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.against_lag, positive=True)) is None:
         return axes.unavailable(ax, "No ratio against the lag")
-    _ratio(ax, curve, report, "Lag between frames (time units)")
+    _ratio(ax, curve, report, "Lag between frames")
     if (rate := finite(report.entropy_production.value)) is not None:
         ax.axhline(rate, color=GREY, lw=1, ls="--", label="best estimate")
     return _from_zero(ax)
@@ -115,7 +115,7 @@ def training(report: "Report", ax: Axes | None = None) -> Axes:
             ax.plot(curve.x, curve.y, marker + line, color=colour, lw=1.3, ms=3.5, label=label)
     name = report.curves.history_axis
     axes.label_as_text(ax.xaxis, name[:1].upper() + name[1:])
-    ax.set_ylabel(f"TUR ratio ({RATE})")
+    ax.set_ylabel(axes.rate_label("TUR ratio", report))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
     return _from_zero(ax)
 
@@ -141,7 +141,7 @@ def _ratio(ax: Axes, curve: Curve, report: "Report", xlabel: str) -> None:
     if (rate := finite(report.exact.entropy_production)) is not None:
         ax.axhline(rate, color=ORANGE, lw=1.2, label="true rate")
     axes.logarithmic(ax, curve.x.min(), curve.x.max())
-    ax.set(xlabel=xlabel, ylabel=f"TUR ratio ({RATE})")
+    ax.set(xlabel=axes.time_label(xlabel, report), ylabel=axes.rate_label("TUR ratio", report))
 
 
 def _from_zero(ax: Axes) -> Axes:

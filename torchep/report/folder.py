@@ -54,7 +54,7 @@ def check_folder(folder: str | Path, overwrite: bool = False) -> None:
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"There is no permission to write in {nearest}. Choose another place.")
         obstacles = [name for name in RESULT if (folder / name).is_dir()]
-        if os.path.lexists(folder / FIGURES) and not (folder / FIGURES).is_dir():
+        if (folder / FIGURES).is_symlink() or (folder / FIGURES).is_file():
             obstacles.append(FIGURES)
         if obstacles:
             raise InputError(
@@ -147,7 +147,7 @@ def _install(source: Path, folder: Path, names: list[str]) -> None:
         (folder / FIGURES).rmdir()
     for name in reversed(_present(source, names)):
         (folder / name).parent.mkdir(exist_ok=True)
-        shutil.move(source / name, folder / name)
+        (source / name).replace(folder / name)
 
 
 def _flush(file: Path) -> None:

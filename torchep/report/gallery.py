@@ -8,8 +8,8 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchep.report import charts, maps
-from torchep.report.axes import INK, SIZE
+from torchep.report import charts, maps, summary
+from torchep.report.axes import GREY, INK, SIZE
 
 if TYPE_CHECKING:
     from torchep.report.report import Report
@@ -35,9 +35,9 @@ _SAVING: dict[str, dict[str, Any]] = {
     "pdf": {"dpi": 200, "metadata": {"CreationDate": None}},
 }
 # Tick labels are short in any units, so fixed margins fit, and cost half of a layout engine's time.
-_WIDE = (0.15, 0.15, 0.82, 0.76)
-_SQUARE = (0.15, 0.15, 0.76 * SIZE[1] / SIZE[0], 0.76)
-_NAMED_ROWS = (0.3, 0.15, 0.67, 0.76)
+_WIDE = (0.16, 0.15, 0.8, 0.74)
+_SQUARE = (0.19, 0.15, 0.74 * SIZE[1] / SIZE[0], 0.74)
+_NAMED_ROWS = (0.3, 0.15, 0.67, 0.74)
 
 
 def draw(report: "Report", kinds: tuple[str, ...]) -> dict[str, bytes]:
@@ -50,6 +50,9 @@ def draw(report: "Report", kinds: tuple[str, ...]) -> dict[str, bytes]:
             ax = plot(report, figure.add_axes(box))
             if not ax.has_data():
                 continue
+            # A file travels without the page's warnings.
+            if words := summary.reservation(report):
+                figure.text(0.01, 0.99, words, va="top", color=GREY, size=8.5)
             if ax.images:
                 ax.spines[:].set_visible(True)
             for kind in kinds:

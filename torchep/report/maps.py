@@ -9,17 +9,31 @@ from matplotlib.image import AxesImage
 from scipy.ndimage import gaussian_filter
 
 from torchep.currents import DissipationMap
-from torchep.report import axes
-from torchep.report.axes import BLUE, GREY, K_B, ORANGE, RATE
+from torchep.report import axes, summary
+from torchep.report.axes import BLUE, GREY, K_B, ORANGE
 from torchep.report.sampling import bin_centres, sampled_curves
 
 if TYPE_CHECKING:
     from torchep.report.report import Report
 
-_ARROWS_ACROSS = 14
+_ARROWS_ACROSS = 18
 # A field is drawn only where this share of the data lies: elsewhere it is extrapolation.
-_SUPPORT = 0.99
+_SUPPORT = 0.98
+# The true force is broad and pale, so that it shows behind a learned field that matches it.
+_ARROW_SHAPES: dict[str, dict[str, Any]] = {
+    ORANGE: {
+        "width": 0.012,
+        "headwidth": 2.6,
+        "headlength": 2.4,
+        "headaxislength": 2.2,
+        "alpha": 0.55,
+    },
+    BLUE: {"width": 0.0045, "headwidth": 4, "headlength": 4.5, "headaxislength": 4},
+}
 _DENSITY = LinearSegmentedColormap.from_list("density", ["#ffffff", "#a9b4c0"])
+_SIGNED = LinearSegmentedColormap.from_list(
+    "signed", ["#0b3558", "#4a90c2", "#ffffff", "#ea8a4a", "#7a1220"], N=255
+)
 
 
 def field(report: "Report", ax: Axes | None = None) -> Axes:
@@ -49,7 +63,8 @@ def field(report: "Report", ax: Axes | None = None) -> Axes:
         for samples, colour, label in layers:
             y = np.where(_supported(density), samples[:, 0], np.nan)
             ax.plot(x, y, color=colour, lw=1.5, label=label)
-        ax.set_ylabel(f"Field ({K_B} per unit length)")
+        _rest_on_zero(ax)
+        ax.set_ylabel(f"Field [{K_B} per length]")
     return _framed(ax, report, grid)
 
 
@@ -63,16 +78,18 @@ def dissipation(report: "Report", ax: Axes | None = None) -> Axes:
     if rate.ndim == 1:
         _shade(ax, grid, density)
         ax.plot(*bin_centres(grid), rate, color=BLUE, lw=1.5, label="held out")
-        ax.set_ylabel(f"Dissipation ({RATE} and length)")
+        _rest_on_zero(ax)
+        ax.set_ylabel(axes.rate_label("Rate per length", report))
         return _framed(ax, report, grid)
     reach = np.abs(rate).max() or 1.0
-    image = _image(ax, grid, rate, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    image = _image(ax, grid, rate, cmap=_SIGNED, vmin=-reach, vmax=reach)
     levels = sorted({_level(density, share) for share in (0.5, 0.9)} - {density.min()})
     if levels:
         x, y = bin_centres(grid)
         ax.contour(x, y, density.T, levels, colors="black", linewidths=0.5, alpha=0.45)
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.045, 1)))
-    bar.set_label(f"{RATE} and area")
+    bar.ax.set_ylim(min(rate.min(), 0), rate.max() if rate.max() > 0 else reach)
+    bar.set_label(axes.rate_label("Rate per area", report))
     bar.outline.set_linewidth(0.5)  # type: ignore[operator]
     axes.linear(bar.ax.yaxis)
     bar.ax.yaxis.set_offset_position("left")
@@ -118,6 +135,11 @@ def _shade(ax: Axes, grid: DissipationMap, density: np.ndarray) -> None:
     ax.axhline(0, color=GREY, lw=0.6)
 
 
+def _rest_on_zero(ax: Axes) -> None:
+    if not any((np.asarray(line.get_ydata()) < 0).any() for line in ax.lines):
+        ax.set_ylim(bottom=0)
+
+
 def _arrows(
     ax: Axes, grid: DissipationMap, supported: np.ndarray, layers: list[tuple[np.ndarray, str, str]]
 ) -> None:
@@ -142,24 +164,17 @@ def _arrows(
             *(v / typical).T,
             color=colour,
             pivot="middle",
-            scale=1 / (0.95 * spacing),
+            scale=1 / (1.3 * spacing),
             scale_units="width",
-            width=0.0095 if colour == ORANGE else 0.0055,
-            headwidth=3 if colour == ORANGE else 3.6,
-            headlength=3 if colour == ORANGE else 4,
-            headaxislength=2.7 if colour == ORANGE else 3.6,
-            alpha=0.75 if colour == ORANGE else 1,
             label=label,
+            **_ARROW_SHAPES[colour],
         )
 
 
 def _framed(ax: Axes, report: "Report", grid: DissipationMap) -> Axes:
-    limits = (ax.set_xlim, ax.set_ylim)
-    for axis, limit, index, edges in zip(
-        (ax.xaxis, ax.yaxis), limits, grid.coordinates, grid.edges, strict=False
-    ):
-        axes.label_coordinate(axis, report, index)
-        limit(edges[0], edges[-1])
+    for name, index, edges in zip("xy", grid.coordinates, grid.edges, strict=False):
+        axes.label_as_text(getattr(ax, f"{name}axis"), summary.coordinate(report, index))
+        ax.set(**{f"{name}lim": (edges[0], edges[-1])})
     axes.linear(ax.xaxis, ax.yaxis)
     axes.legend(ax)
     return ax

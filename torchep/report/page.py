@@ -14,7 +14,7 @@ from torchep.report.text import printable
 if TYPE_CHECKING:
     from torchep.report.report import Report
 
-_UNIT = "<i>k</i><sub>B</sub> per time unit"
+_K_B = "<i>k</i><sub>B</sub>"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -70,7 +70,11 @@ def _best(report: "Report") -> str:
 
 def _headline(report: "Report") -> Iterator[str]:
     best = _best(report)
-    unit = "" if best == "no estimate" else f" <small>{_UNIT}</small>"
+    unit = (
+        ""
+        if best == "no estimate"
+        else f" <small>{summary.rate_unit(report, _K_B, typeset=True)}</small>"
+    )
     yield f'<h1>Entropy production rate</h1>\n<p class="tep-rate">{best}{unit}</p>'
     yield f"<p>{_text('; '.join(summary.evidence(report, typeset=True)))}</p>"
     yield f'<p class="tep-quiet">{_text(summary.advice(report))}</p>'

@@ -8,7 +8,7 @@ from torch import nn
 
 import torchep
 from torchep.errors import InputError
-from torchep.fields import BasisField, MLPField
+from torchep.fields.layout import OWN_MODULE, describe
 from torchep.report import curves, document, page
 from torchep.report.folder import CONFIG, CURVES, FIELD, FIGURES, PAGE, REPORT, reading, replacing
 from torchep.report.sampling import sampled_curves
@@ -34,7 +34,7 @@ def save_run(
         (staged / REPORT).write_bytes(f"{report.to_json()}\n".encode())
         kind = None
         if report.field is not None:
-            kind = "built_in" if isinstance(report.field, BasisField | MLPField) else "module"
+            kind = "module" if describe(report.field)["family"] == OWN_MODULE else "built_in"
             torchep.save_field(report.field, staged / FIELD, info=_field_info(report))
         curves.write(staged / CURVES, sampled_curves(report), kind)
         pictures = page.pictures(report, ("png", "pdf")) if figures else {}
@@ -95,5 +95,6 @@ def _field_info(report: "Report") -> dict[str, object]:
             "period": report.settings.get("period"),
             "window": report.tur_bound.window,
             "dt": report.data.dt,
+            "scale": report.data.source.get("scale"),
         }
     )

@@ -9,10 +9,20 @@ from torchep.report.text import finite, interval_ends, number, printable, with_e
 if TYPE_CHECKING:
     from torchep.report.report import Report
 
-SIGNIFICANCE = 0.05
+_SIGNIFICANCE = 0.05
 # Below this, a p-value says more about the assumed tail than about the data.
 _LEAST_P = 1e-6
 _MOST_NAMES = 12
+_FITS = {
+    "closed_form": ", fitted in closed form",
+    "lightning": ", trained with Lightning",
+    "none": ", given and not fitted",
+}
+_TIME_UNITS = {
+    **dict.fromkeys(("s", "sec", "second", "seconds"), "s"),
+    **dict.fromkeys(("µs", "μs", "us"), "us"),
+    **{unit: unit for unit in ("ps", "ns", "ms", "min", "h")},
+}
 _EFFECTS = {
     "finite_sampling": "finite sampling",
     "localisation_noise": "localisation noise",
@@ -42,6 +52,33 @@ class Row:
         return "n/a" if self.exact is None else number(self.exact, typeset=typeset)
 
 
+def time_unit(report: "Report", *, typeset: bool = False) -> str:
+    """The unit in which the file gave its times, or "" if it gave none that is known."""
+    unit = _TIME_UNITS.get(_unit(report, "time"), "")
+    return "μs" if typeset and unit == "us" else unit
+
+
+def rate_unit(report: "Report", k_b: str = "k_B", *, typeset: bool = False) -> str:
+    unit = time_unit(report, typeset=typeset)
+    return f"{k_b}/{unit}" if unit else f"{k_b} per time unit"
+
+
+def duration(report: "Report", value: float, digits: int, *, typeset: bool) -> str:
+    return f"{number(value, digits, typeset=typeset)} {time_unit(report, typeset=typeset)}".rstrip()
+
+
+def coordinate(report: "Report", index: int) -> str:
+    """A coordinate's name, with its unit where the file gave one."""
+    name = report.data.columns[index] if report.data.columns else f"x{index + 1}"
+    unit = _unit(report, name)
+    return f"{name} [{unit}]" if unit else name
+
+
+def _unit(report: "Report", name: str) -> str:
+    units = report.data.source.get("units")
+    return str(units.get(name, "")) if isinstance(units, dict) else ""
+
+
 def has_exact(report: "Report") -> bool:
     """Whether the report was compared with a system."""
     values = vars(report.exact).values()
@@ -54,7 +91,7 @@ def sections(report: "Report", *, typeset: bool = False) -> dict[str, list[Row]]
     """The rows of the comparison, under their headings."""
 
     def over(window: float | None) -> str:
-        return f", window {number(window, 3, typeset=typeset)}" if window else ""
+        return f", window {duration(report, window, 3, typeset=typeset)}" if window else ""
 
     def exact(name: str) -> tuple[str, float | None]:
         return (f"exact.{name}" if compared else "", finite(getattr(report.exact, name)))
@@ -64,7 +101,7 @@ def sections(report: "Report", *, typeset: bool = False) -> dict[str, list[Row]]
     true_rate = exact("entropy_production")
     rates = [
         Row("entropy_production", "best estimate", report.entropy_production, *true_rate),
-        Row("kernel_temporal", "kernel estimator", report.kernel_temporal, *true_rate),
+        Row("kernel_temporal", "kernel estimator, uncorrected", report.kernel_temporal, *true_rate),
     ]
     if finite(plain.value) is not None:
         rates.append(Row("uncorrected", "plain one-step ratio, not a bound", plain))
@@ -106,7 +143,7 @@ def missing(report: "Report") -> list[tuple[str, str]]:
 
 def reason(report: "Report", name: str) -> str:
     keys = (name, f"{name}.value", name.partition(".")[0])
-    return next((report.reasons[key] for key in keys if key in report.reasons), "Not computed.")
+    return next((report.reasons[key] for key in keys if key in report.reasons), "not computed")
 
 
 def interval(report: "Report") -> tuple[float, float] | None:
@@ -122,23 +159,32 @@ def evidence(report: "Report", *, typeset: bool = False) -> list[str]:
         parts.append(f"95% interval {low} to {high}")
     if (p := finite(report.p_value)) is not None:
         shown = f"{'<' if p < _LEAST_P else '='} {number(max(p, _LEAST_P), 2, typeset=typeset)}"
-        parts.append(f"p {shown.replace('1 × ', '') if p < _LEAST_P else shown}")
-        parts[-1] += " against time-reversal symmetry"
+        parts.append(f"p {shown} against time-reversal symmetry")
     return parts
 
 
 def advice(report: "Report") -> str:
     """Which number to quote."""
-    p = finite(report.p_value)
     if finite(report.entropy_production.value) is None:
         words = "There is no rate to quote from this data."
-    elif p is not None and p >= SIGNIFICANCE:
+    elif _undetected(report):
         words = "Irreversibility is not detected: quote the interval, not the value alone."
     else:
-        words = "Quote this number, with its error."
+        words = "Quote this number, with its error or its interval."
     if report.warnings:
         words += f" Read the warning{'s' * (len(report.warnings) > 1)} below first."
     return words
+
+
+def reservation(report: "Report") -> str:
+    """Why the plots must not be taken at face value, if there is a reason."""
+    if finite(report.entropy_production.value) is None:
+        return "No rate can be trusted: for diagnosis only."
+    return "Irreversibility is not detected: patterns may be noise." if _undetected(report) else ""
+
+
+def _undetected(report: "Report") -> bool:
+    return (finite(report.p_value) or 0.0) >= _SIGNIFICANCE
 
 
 def facts(report: "Report", *, typeset: bool = False) -> list[tuple[str, str]]:
@@ -147,13 +193,25 @@ def facts(report: "Report", *, typeset: bool = False) -> list[tuple[str, str]]:
     counts = {"track": data.tracks, "step": data.steps, "coordinate": data.dimensions}
     size = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
     if data.columns:
-        size += f" ({_listed(data.columns)})"
-    lines = [("Data", f"{size}, dt = {number(data.dt, 6, typeset=typeset)}")]
+        size += f" ({_listed([coordinate(report, i) for i in range(data.dimensions)])})"
+    lines = [("Data", f"{size}, dt = {duration(report, data.dt, 6, typeset=typeset)}")]
     if files := source.get("files"):
         lines.append(("Read from", _listed(files, 80)))
-    lines += [("Dropped", printable(line)) for line in _items(source.get("dropped"))]
+    for label, key in (("Left out", "dropped"), ("Prepared", "preparation")):
+        lines.append((label, " ".join(map(printable, _items(source.get(key))))))
     lines.append(("Measurement", _measurement(report, typeset)))
+    lines.append(("Field", _field(report)))
     return [(label, words) for label, words in lines if words]
+
+
+def _field(report: "Report") -> str:
+    family, fit, folds = (report.settings.get(key) for key in ("chosen_field", "fit", "folds"))
+    if family is None:
+        return ""
+    if gaussians := report.settings.get("gaussians"):
+        family = f"linear plus {gaussians} Gaussians"
+    how = _FITS.get(str(fit), "")
+    return printable(f"{family}{how}" + (f", {folds} folds" if folds and fit != "none" else ""))
 
 
 def _measurement(report: "Report", typeset: bool) -> str:

@@ -16,13 +16,16 @@ WIDTH = 99
 def render(report: "Report") -> str:
     sections = summary.sections(report)
     best = next(iter(sections.values()))[0].shown()
-    headline = "no estimate" if best == "n/a" else f"{best} k_B per time unit"
+    headline = "no estimate" if best == "n/a" else f"{best} {summary.rate_unit(report)}"
     lines = [f"Entropy production rate: {headline}"]
     lines += _wrapped("  ", "; ".join(summary.evidence(report)))
     lines += [*_wrapped("  ", summary.advice(report)), "", *_comparison(report, sections), ""]
     notes = summary.facts(report)
     notes += [("Not available", f"{names}: {why}") for names, why in summary.missing(report)]
-    notes += [("Warning", printable(" ".join(w.message.split()))) for w in report.warnings]
+    for warning in report.warnings:
+        notes.append(
+            ("Warning", printable(f"[{warning.code}] {' '.join(warning.message.split())}"))
+        )
     margin = max(len(label) for label, _ in notes) + 2
     for label, words in notes:
         lines += _wrapped(f"{label}:".ljust(margin), words)
@@ -50,7 +53,7 @@ def _wrapped(label: str, words: str) -> list[str]:
     # Names from a file may hold any character, and printing them must not fail.
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return textwrap.wrap(
-        words.encode(encoding, "backslashreplace").decode(encoding),
+        words.replace("±", "+/-").encode(encoding, "backslashreplace").decode(encoding),
         WIDTH,
         initial_indent=label,
         subsequent_indent=" " * len(label),

@@ -21,7 +21,7 @@ def printable(text: object, most: int | None = None) -> str:
     return f"{shown[:head]}...{shown[head + 3 - most :]}"
 
 
-def power_of_ten(exponent: int) -> str:
+def _power_of_ten(exponent: int) -> str:
     return "10" + str(exponent).translate(_SUPERSCRIPTS)
 
 
@@ -30,6 +30,8 @@ def number(value: float, digits: int = 4, *, typeset: bool = False) -> str:
     mantissa, _, exponent = f"{value + 0.0:.{digits}g}".partition("e")
     if exponent and 0 < int(exponent) < 5:
         mantissa, exponent = f"{float(f'{mantissa}e{exponent}'):.0f}", ""
+    if typeset and exponent and mantissa == "1":
+        return _power_of_ten(int(exponent))
     return _signed(mantissa, typeset) + _times(int(exponent or 0), typeset)
 
 
@@ -59,7 +61,7 @@ def interval_ends(
 def _to_place(values: list[float], error: float) -> tuple[list[str], int]:
     """The values down to the error's second digit, and the power of ten taken out of all."""
     place = Decimal(f"{error:.1e}").adjusted() - 1
-    size = max(max(Decimal(v).adjusted() for v in values if v), place + 1)
+    size = max(Decimal(v).adjusted() for v in (*values, float(f"{error:.1e}")) if v)
     place = max(place, size + 1 - _MOST_DIGITS)
     exponent = 0 if -4 < size < 5 else size
     scaled = [round(Decimal(v).scaleb(-place)) for v in values]
@@ -73,4 +75,4 @@ def _signed(text: str, typeset: bool) -> str:
 def _times(exponent: int, typeset: bool) -> str:
     if not exponent:
         return ""
-    return f" × {power_of_ten(exponent)}" if typeset else f"e{exponent:+03d}"
+    return f" × {_power_of_ten(exponent)}" if typeset else f"e{exponent:+03d}"
