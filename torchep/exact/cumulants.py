@@ -1,6 +1,7 @@
 """A current's first two long-time cumulants, and a field's values on the host."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,10 @@ def evaluate(field: Field, points: np.ndarray, name: str = "field") -> np.ndarra
     """``field`` at (n, dim) ``points``, called on its own device and in its own precision."""
     if not callable(field):
         raise InputError(f"The {name} must be a module or a function, not {type(field).__name__}.")
-    tensors = [*field.parameters(), *field.buffers()] if isinstance(field, nn.Module) else []
+    tensors: list[Tensor] = []
+    if isinstance(field, nn.Module):
+        field = deepcopy(field).eval()
+        tensors = [*field.parameters(), *field.buffers()]
     x = torch.tensor(points)
     x = x.to(next((t for t in tensors if t.is_floating_point()), x))
     parts = []

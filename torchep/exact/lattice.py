@@ -64,13 +64,21 @@ class Lattice:
         self._build(system, sites, np.eye(system.dimensions), limits)
 
     @classmethod
-    def _along(cls, system: System, sites: int, axes: np.ndarray, box: np.ndarray) -> "Lattice":
-        """A lattice whose sites are axes @ y, with y in the box."""
+    def _along(
+        cls, system: System, sites: int, axes: np.ndarray, box: np.ndarray, floor: bool = True
+    ) -> "Lattice":
+        """A lattice whose sites are axes @ y, with y in the box.
+
+        Without the floor it is no jump process, only central differences of the diffusion. Its
+        cumulants then keep a purely second-order error where the drift is strong.
+        """
         lattice = cls.__new__(cls)
-        lattice._build(system, sites, axes, box)
+        lattice._build(system, sites, axes, box, floor)
         return lattice
 
-    def _build(self, system: System, sites: int, axes: np.ndarray, box: np.ndarray) -> None:
+    def _build(
+        self, system: System, sites: int, axes: np.ndarray, box: np.ndarray, floor: bool = True
+    ) -> None:
         inverse = np.linalg.inv(axes)
         diffusion = inverse @ system.diffusion @ inverse.T
         if abs(np.triu(diffusion, 1)).max() > 1e-9 * np.sqrt(diffusion.diagonal().prod()):
@@ -90,13 +98,14 @@ class Lattice:
             h, kept = ticks[i][1] - ticks[i][0], range(sites if period else sites - 1)
             start, end = index.take(kept, i).ravel(), np.roll(index, -1, i).take(kept, i).ravel()
             free, bias = diffusion[i, i] / h**2, drift[:, i] / h
-            least = np.maximum(free - abs(bias) / 2, _FLOOR * free)
+            least = np.maximum(free - abs(bias) / 2, _FLOOR * free if floor else -np.inf)
             edges.append([start, end])
             rates.append([(least + bias.clip(0))[start], (least + (-bias).clip(0))[end]])
             jumps.append(np.tile(h * axes[:, i], (len(start), 1)))
         self.edges, self.rates = np.concatenate(edges, 1), np.concatenate(rates, 1)
         self._jumps = np.concatenate(jumps)
         self._midpoints = self.positions[self.edges[0]] + self._jumps / 2
+        self._is_process = bool((self.rates > 0).all())
         self._escape = np.bincount(self.edges.ravel(), self.rates.ravel())
         self._outflow = self._by_site(self.rates)
         self._solve_steady_state(index[(sites // 2,) * len(axes)])
@@ -118,8 +127,10 @@ class Lattice:
 
         def pinned(site: int, leak: float) -> tuple[SuperLU, np.ndarray]:
             sink = np.arange(len(self._escape)) == site
-            lu = _factor(self._matrix(self.rates, -self._escape * (1 + sink + leak)).T)
-            return lu, abs(lu.solve(sink * self._escape, "T"))
+            matrix = self._matrix(self.rates, -self._escape * (1 + sink + leak))
+            lu = _factor(matrix.T, pivoting=not self._is_process)
+            weight = lu.solve(sink * self._escape, "T")
+            return lu, weight / weight.sum()
 
         try:
             self._lu, weight = pinned(centre, 0)
@@ -129,7 +140,7 @@ class Lattice:
         if not usable:
             # A sink that is seldom visited costs digits: find the peak, and put it there.
             self._lu, weight = pinned(int(pinned(centre, 1e-10)[1].argmax()), 0)
-        self.probability = np.maximum(weight / weight.sum(), 1e-100)
+        self.probability = np.maximum(weight, 1e-100) if self._is_process else weight
 
     def edge_weights(self, field: Field | np.ndarray) -> np.ndarray:
         """(edges,) field(midpoint)·Δx. Every method takes such weights in place of a field."""
@@ -138,6 +149,12 @@ class Lattice:
         if field.shape != self._flux.shape:
             raise InputError(f"This lattice has {len(self._flux)} edges, not {field.shape}.")
         return finite_array("The edge weights", field)
+
+    def _line_integrals(self, field: Field) -> np.ndarray:
+        """Edge weights by two-point Gauss quadrature, which keeps a gradient a gradient."""
+        offset = self._jumps / np.sqrt(12)
+        values = sum(evaluate(field, self._midpoints + sign * offset) for sign in (-1, 1))
+        return np.einsum("ij,ij->i", values, self._jumps) / 2
 
     def force_weights(self) -> np.ndarray:
         """(edges,) the lattice's own thermodynamic force, whose mean is its entropy production."""
@@ -153,12 +170,12 @@ class Lattice:
             raise InputError(f"method must be 'solve' or 'eigenvalues', not {method!r}.")
         d = self.edge_weights(field)
         if method == "eigenvalues" and d.any():
-            tilt = 1e-3 / abs(d).max()
+            tilt = 2e-4 / abs(d).max()
             up, down = self.generating_function(d, tilt), self.generating_function(d, -tilt)
             return Cumulants(float((up - down) / (2 * tilt)), float((up + down) / tilt**2))
         mean, variance = (float(moment.item()) for moment in self._moments(d[:, None]))
         # A gradient leaves only rounding errors, whose ratio means nothing.
-        if variance <= 1e-12 * (self._traffic @ d**2):
+        if abs(variance) <= 1e-12 * (self._traffic @ d**2):
             return Cumulants(0.0, 0.0)
         return Cumulants(mean, variance)
 
@@ -166,8 +183,8 @@ class Lattice:
         """(edges, n) weights -> the n currents' means and their scaled covariance."""
         mean = self._flux @ d
         u = self._lu.solve(mean - self._outflow @ d)
-        noise = (d + u[self.edges[1]] - u[self.edges[0]]) * np.sqrt(self._traffic)[:, None]
-        return mean, noise.T @ noise
+        steady = d + u[self.edges[1]] - u[self.edges[0]]
+        return mean, steady.T @ (steady * self._traffic[:, None])
 
     def tilted_matrix(self, field: Field | np.ndarray, tilt: float) -> sparse.csc_array:
         """The rate matrix with each jump's rate times exp(tilt · d); the diagonal is untouched."""
@@ -216,32 +233,32 @@ def default_box(system: System) -> tuple[np.ndarray, np.ndarray]:
     axes = np.eye(dim) if any(system.period) else root
     centre = np.linalg.solve(axes, getattr(system, "_start", np.zeros(dim)))
     box, sites = centre[:, None] + np.array([-1.0, 1.0]), 40
-    # Grow each end that the density reaches, and trim what it leaves empty.
+    straight = [i for i, period in enumerate(system.period) if not period]
     for _ in range(80):
         probability = Lattice._along(system, sites, axes, box).probability.reshape([sites] * dim)
-        settled = True
-        for i in (i for i, period in enumerate(system.period) if not period):
+        grow, trim = np.zeros((2, dim, 2))  # for each end, as shares of the side
+        for i in straight:
             marginal = np.moveaxis(probability, i, 0).reshape(sites, -1).sum(1)
-            first, last = np.flatnonzero(marginal > _EDGE * marginal.max())[[0, -1]]
-            if first == 0 or last == sites - 1 or last - first < 0.6 * sites:
-                ends = [first - 2 if first else -sites / 3, last + 2]
-                if last == sites - 1:
-                    ends[1] += sites / 3
-                box[i] = box[i, 0] + np.array(ends) * (box[i, 1] - box[i, 0]) / (sites - 1)
-                settled = False
-        if settled:
+            marginal /= marginal.max()
+            grow[i] = (marginal[[0, -1]] > _EDGE) * (0.15 + marginal[[0, -1]])
+            first, last = np.flatnonzero(marginal > _EDGE)[[0, -1]]
+            if last - first < 0.7 * sites:
+                trim[i] = (first - 2) / (sites - 1), (sites - 3 - last) / (sites - 1)
+        if not grow.any() and not trim.any():
             return axes, box
+        # Trimming waits until no wall holds the density back.
+        box = box + (grow if grow.any() else -trim) * [-1, 1] * np.diff(box)
     raise Unavailable(
         "No box holds this system's steady state: it is unstable or unconfined, or its drift far "
         "outweighs its noise. Give angles their period, or pass a box to Lattice."
     )
 
 
-def _factor(matrix: Any) -> SuperLU:
-    """These matrices are diagonally dominant or definite, so they need no pivoting."""
+def _factor(matrix: Any, pivoting: bool = False) -> SuperLU:
+    """Diagonally dominant and definite matrices need no pivoting."""
     return splu(
         sparse.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
+        diag_pivot_thresh=0.001 if pivoting else 0,
         options={"SymmetricMode": True},
     )

@@ -1,12 +1,12 @@
 """A system's exact long-time values, each by the best route that applies."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchep.exact.affine import affine_cumulants
-from torchep.exact.cumulants import Cumulants, Field, Unavailable
+from torchep.exact.cumulants import Cumulants, Field, Unavailable, evaluate
 from torchep.exact.lattice import Lattice, check_system, default_box
 from torchep.systems import LinearSystem, System
 
@@ -42,43 +42,51 @@ def exact_values(system: System, field: Field | None = None) -> ExactValues:
     """
     check_system(system)
     lattices = _Lattices(system)
+    values: dict[str, float | None] = {}
+    reasons: dict[str, str] = {}
 
     def rate() -> float:
         if system.entropy_production is not None:
             return system.entropy_production
-        return lattices.limit(lambda lattice: lattice.cumulants(lattice.force_weights()).mean)
+        value = lattices.limit(lambda lattice: lattice.cumulants(lattice.force_weights()).mean)
+        return value if value > lattices.negligible() else 0.0
 
     def bound(d: Field | None) -> float:
-        """Without a field, of the lattice's own force."""
-        if system.entropy_production == 0:
-            return 0.0
         if d is None:
-            return lattices.limit(lambda lattice: lattice.cumulants(lattice.force_weights()))
+            raise Unavailable("no field was given")
+        if values["entropy_production"] == 0:
+            evaluate(d, np.zeros((2, system.dimensions)))  # a wrong shape is still a mistake
+            return 0.0
         if isinstance(system, LinearSystem) and (affine := affine_cumulants(system, d)):
             return affine.bound
-        return lattices.limit(lambda lattice: lattice.cumulants(d))
+        return lattices.limit(lambda grid: grid.cumulants(grid._line_integrals(d)), floor=False)
 
-    def given() -> float:
-        if field is None:
-            raise Unavailable("no field was given")
-        return bound(field)
+    def force() -> float:
+        if values["entropy_production"] == 0:
+            return 0.0
+        if (known := system.force()) is not None:
+            return bound(known)
+        return lattices.limit(lambda lattice: lattice.cumulants(lattice.force_weights()))
 
     def best() -> float:
-        return 0.0 if system.entropy_production == 0 else lattices.limit(Lattice.best_bound)
+        if values["entropy_production"] == 0:
+            return 0.0
+        # Where the bounds nearly coincide, the lattice's error must not put them out of order.
+        reached = [values[name] or 0.0 for name in ("tur_force", "tur_field")]
+        value = max(lattices.limit(Lattice.best_bound), *reached)
+        return min(value, values["entropy_production"] or value)
 
     routes = {
         "entropy_production": rate,
-        "tur_force": lambda: bound(system.force()),
-        "tur_field": given,
+        "tur_force": force,
+        "tur_field": lambda: bound(field),
         "tur_best": best,
     }
-    values: dict[str, float | None] = dict.fromkeys(routes)
-    reasons = {}
     for name, route in routes.items():
         try:
             values[name] = route()
         except Unavailable as reason:
-            reasons[name] = str(reason)
+            values[name], reasons[name] = None, str(reason)
     return ExactValues(**values, reasons=reasons)
 
 
@@ -87,7 +95,7 @@ class _Lattices:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.built: list[Lattice] = []
+        self.built: dict[tuple[int, bool], Lattice] = {}
         self.box: tuple[np.ndarray, np.ndarray] | None = None
         self.failure = None
         if system.dimensions > 2:
@@ -95,45 +103,49 @@ class _Lattices:
         elif system.diffusion is None:
             self.failure = "needs a lattice, which takes constant diffusion only"
 
-    def __iter__(self) -> Iterator[tuple[int, Lattice]]:
-        for level, sites in enumerate(_SITES):
-            sites *= 16 if self.system.dimensions == 1 else 1
-            if level == len(self.built) and not self.failure:
-                try:
-                    self.box = self.box or default_box(self.system)
-                    self.built.append(Lattice._along(self.system, sites, *self.box))
-                except Unavailable as error:
-                    self.failure = str(error)
-            if self.failure:
-                raise Unavailable(self.failure)
-            yield sites, self.built[level]
+    def get(self, sites: int, floor: bool) -> Lattice:
+        if (sites, floor) not in self.built and not self.failure:
+            try:
+                self.box = self.box or default_box(self.system)
+                self.built[sites, floor] = Lattice._along(self.system, sites, *self.box, floor)
+            except Unavailable as error:
+                self.failure = str(error)
+        if self.failure:
+            raise Unavailable(self.failure)
+        return self.built[sites, floor]
 
-    def limit(self, measure: Callable[[Lattice], float | Cumulants]) -> float:
+    def limit(self, measure: Callable[[Lattice], float | Cumulants], floor: bool = True) -> float:
         """``measure``, or its bound, at zero spacing: the error is of second order in it."""
         areas, results, limits = [], [], []
-        for sites, lattice in self:
+        for sites in _SITES:
+            sites *= 16 if self.system.dimensions == 1 else 1
+            lattice = self.get(sites, floor)
             areas.append(1 / (sites - (not any(self.system.period))) ** 2)
-            result = measure(lattice)
-            results.append(np.array(result))
+            results.append(np.array(measure(lattice)))
+            if not results[-1].any():
+                return 0.0
             if len(results) > 1:
                 slope = (results[-1] - results[-2]) / (areas[-1] - areas[-2])
                 limit = results[-1] - slope * areas[-1]
-                limits.append(Cumulants(*limit).bound if limit.ndim else max(limit, 0))
+                if limit.ndim:
+                    limit = Cumulants(*limit).bound if limit[1] > 0 else np.nan
+                limits.append(float(limit))
             if len(limits) > 1:
                 change = abs(limits[-1] - limits[-2])
-                if change <= _TIGHT * limits[-1] + self.negligible(lattice):
-                    return float(limits[-1])
+                if change <= _TIGHT * limits[-1] + self.negligible():
+                    return max(limits[-1], 0.0)
         if change <= _LOOSE * limits[-1]:
-            return float(limits[-1])
+            return limits[-1]
         raise Unavailable(
-            f"the finest lattices disagree ({limits[-2]:.4g} and {limits[-1]:.4g}): the field is "
-            "too rough, or the drift too strong for the noise"
+            "the finest lattices disagree: the field is too rough, or the drift too strong for "
+            "the noise"
         )
 
-    def negligible(self, lattice: Lattice) -> float:
+    def negligible(self) -> float:
         """A rate too small to matter, so that a limit of zero can be reached."""
         if self.system.entropy_production is not None:
             return 1e-6 * self.system.entropy_production
         assert self.system.diffusion is not None
+        lattice = next(iter(self.built.values()))
         x, p = lattice.positions, lattice.probability
         return 1e-6 * float((self.system.diffusion.diagonal() / (p @ (x - p @ x) ** 2)).min())

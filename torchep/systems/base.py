@@ -38,6 +38,14 @@ class Run:
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(values), dtype=self.dtype, device=self.device)
 
+    def check_range(self, variances: np.ndarray) -> None:
+        """Refuse positions or steps with these variances if the precision cannot hold them."""
+        if self.dtype == torch.float32 and not 1e-60 < variances.min() <= variances.max() < 1e60:
+            raise InputError(
+                "This system's positions or steps are too large or too small for float32. Use "
+                "float64, or other units."
+            )
+
 
 class Piece(NamedTuple):
     """Part of a simulation: ``values`` (tracks, frames, dim) start at this track and frame."""
@@ -197,6 +205,9 @@ class System(ABC):
         if method is not None and method not in self._methods:
             choices = " or ".join(map(repr, self._methods))
             raise InputError(f"method must be {choices} for this system, not {method!r}.")
+        if seed >= 2**32:
+            # torch's CPU generator reads only the low 32 bits.
+            seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
         generator = None if place.type == "meta" else torch.Generator(place).manual_seed(seed)
         return Run(steps, dt, batch, method or self._methods[0], place, precision, generator)
 

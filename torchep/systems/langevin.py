@@ -112,6 +112,7 @@ class _Stepper:
         self.system, self.run, self.h = system, run, h
         self.noise = None
         if system.diffusion is not None:
+            run.check_range(2 * h * system.diffusion.diagonal())
             self.noise = run.tensor(np.linalg.cholesky(2 * h * system.diffusion).T)
         self.periodic = any(system.period)
         self.period = run.tensor(np.array([p or 0 for p in system.period]))

@@ -98,6 +98,7 @@ class LinearSystem(System):
 
     def _pieces(self, run: Run) -> Iterator[Piece]:
         step, kick, steady = (self._euler if run.method == "euler" else self._exact)(run.dt)
+        run.check_range(self.covariance.diagonal())
         scan = Scan(
             self._root @ step @ self._inverse,
             self._root @ _square_root(kick),
@@ -181,7 +182,9 @@ class BeadSpring(LinearSystem):
 
 def lyapunov(a: np.ndarray, q: np.ndarray) -> np.ndarray:
     """X such that A X + X Aᵀ + Q = 0."""
-    return linalg.solve_continuous_lyapunov(a, -q)
+    balanced, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
+    scales = np.outer(scale, scale)
+    return scales * linalg.solve_continuous_lyapunov(balanced, -q / scales)
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:

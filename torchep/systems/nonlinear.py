@@ -13,7 +13,7 @@ from torchep.systems.langevin import LangevinSystem, _Stepper
 from torchep.systems.parameters import finite
 
 # The longest integration step, as a share of the fastest time scale.
-_STEP = 0.05
+_STEP = 0.1
 
 
 class SwirlForce(nn.Module):
