@@ -50,7 +50,7 @@ class Training:
     Args:
         max_epochs: the most epochs to train for. An epoch is 25 batches and one validation.
         patience: stop after this many epochs without a better validation ratio.
-        batch_size: the most steps in a batch, over all processes. By default 8192, and more
+        batch_size: the most steps in a batch, over all processes. By default 4096, and more
             for long windows.
         learning_rate: Adam's step size, in the field's normalised coordinates.
         devices: processes on each node, one to a GPU if the data is on a GPU.
@@ -59,7 +59,7 @@ class Training:
         resume: go on from the checkpoints in the folder.
     """
 
-    max_epochs: int = 60
+    max_epochs: int = 50
     patience: int = 10
     batch_size: int | None = None
     learning_rate: float = 1e-2

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-import torch
 from torch import Tensor, nn
 
 from torchep.fields.coordinates import Coordinates
@@ -22,13 +21,17 @@ class MLPField(nn.Module):
         device = coordinates.origin.device
         widths = [coordinates.inputs, *hidden]
         self.layers = nn.ModuleList(nn.Linear(a, b, device=device) for a, b in pairwise(widths))
-        self.head = nn.Linear(widths[-1] + widths[0], coordinates.outputs, device=device)
+        self.head = nn.Linear(widths[-1], coordinates.outputs, device=device)
+        self.skip = nn.Linear(widths[0], coordinates.outputs, bias=False, device=device)
+        # The field starts at zero, so that no random part is left where the data says nothing.
+        for parameter in (*self.head.parameters(), self.skip.weight):
+            nn.init.zeros_(parameter)
 
     def _network(self, z: Tensor) -> Tensor:
         h = z
         for layer in self.layers:
             h = nn.functional.silu(layer(h))
-        return self.head(torch.cat([h, z], -1))
+        return self.head(h) + self.skip(z)
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.coordinates(x).to(self.head.weight.dtype)

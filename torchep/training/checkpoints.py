@@ -158,6 +158,7 @@ def restore(
         sound = (
             rows.shape == (epochs, len(COLUMNS))
             and selection.best in range(epochs)
+            and selection.improved in range(epochs)
             and all(parameter.shape == moment.shape for parameter, moment in moments)
             and all(t.isfinite().all() for t in [*tensors, *(moment for _, moment in moments)])
             and {"epoch", "global_step", "lr_schedulers"} <= checkpoint.keys()

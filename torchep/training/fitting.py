@@ -24,7 +24,7 @@ from torchep.trajectories import Trajectories
 
 @dataclass(frozen=True)
 class History:
-    """TUR ratios per unit time after each ``epoch``, counted from 1, and the epoch that was kept."""
+    """TUR ratios per unit time after each ``epoch``, counted from 1, and the one that was kept."""
 
     epoch: np.ndarray
     train: np.ndarray

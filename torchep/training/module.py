@@ -78,6 +78,7 @@ class CurrentModule(LightningModule):
         optimizer, loader = self.trainer.optimizers[0], self.trainer.train_dataloader
         if isinstance(optimizer, WhitenedAdam) and isinstance(loader, ShuffledBatches):
             assert isinstance(self.learner, BasisField)
+            optimizer.epoch = self.current_epoch + 1
             # The features change only if their centres move, and the sample only with the tape.
             changing = len(self._trainable) > 1 or len(loader.windows.batches) > 1
             if optimizer.basis is None or changing:

@@ -1,6 +1,5 @@
 """Early stopping and the choice of the best epoch, from validation data alone."""
 
-import math
 from typing import Any
 
 import torch
@@ -12,7 +11,8 @@ from torchep.training.module import diverged
 COLUMNS = ("train_ratio", "val_ratio", "train_loss", "val_loss")
 # Until then, a later field is all but certain to be better, whatever the noisy validation says.
 _LEAST_EPOCHS = 3
-_LEAST_PASSES = 3
+_LEAST_PASSES = 2
+_CLEAR_GAIN = 0.002
 # k_B per step. A useful field's loss is negative, or a little above zero through noise.
 _RUNAWAY_LOSS = 10.0
 
@@ -20,30 +20,34 @@ _RUNAWAY_LOSS = 10.0
 class Selection(Checkpoint):
     """Keeps the weights of the best epoch, and stops after ``patience`` epochs with none better.
 
-    Lightning runs a ``Checkpoint`` after the module has logged its epoch, and then adds none itself.
+    It is a ``Checkpoint`` because Lightning runs those after the module has logged its epoch.
 
     Attributes:
         rows: the ``COLUMNS`` of each epoch.
         best: the index of the chosen epoch.
-        settled: whether that epoch was chosen on its score, not for being the latest.
+        improved: the index of the last epoch that was warming up or that made a clear gain.
     """
 
     def __init__(self, patience: int) -> None:
         self.patience = patience
         self.rows: list[list[float]] = []
-        self.best, self.settled = -1, False
+        self.best = self.improved = -1
         self.weights: dict[str, torch.Tensor] = {}
 
     @property
     def exhausted(self) -> bool:
-        return len(self.rows) - 1 - self.best >= self.patience
+        return len(self.rows) - 1 - self.improved >= self.patience
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         self.rows.append([float(trainer.callback_metrics[name]) for name in COLUMNS])
-        if not self.settled or self.rows[-1][1] > self.rows[self.best][1]:
-            loader: Any = trainer.train_dataloader
-            warm_up = max(_LEAST_EPOCHS, math.ceil(_LEAST_PASSES * loader.epochs_per_pass))
-            self.best, self.settled = len(self.rows) - 1, len(self.rows) >= warm_up
+        loader: Any = trainer.train_dataloader
+        warming_up = len(self.rows) < max(_LEAST_EPOCHS, _LEAST_PASSES * loader.epochs_per_pass) + 1
+        scores = [row[1] for row in self.rows]
+        mark = scores[self.improved]
+        if warming_up or scores[-1] > mark + _CLEAR_GAIN * abs(mark):
+            self.improved = len(scores) - 1
+        if warming_up or scores[-1] > scores[self.best]:
+            self.best = len(scores) - 1
             state = module.get_submodule("field").state_dict()
             self.weights = {name: value.clone() for name, value in state.items()}
         trainer.should_stop = trainer.should_stop or self.exhausted
@@ -54,8 +58,8 @@ class Selection(Checkpoint):
             raise diverged(f"its loss grew to {loss:.2g} k_B a step")
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("rows", "best", "settled", "weights")}
+        return {name: getattr(self, name) for name in ("rows", "best", "improved", "weights")}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.rows, self.weights = state["rows"], state["weights"]
-        self.best, self.settled = state["best"], state["settled"]
+        self.best, self.improved = state["best"], state["improved"]

@@ -16,9 +16,10 @@ from torchep.fields import BasisField
 from torchep.survey import inverse_root
 from torchep.training.windows import Batch
 
-# Gaussians learn more slowly than the linear part, and their finest combinations slowest of all,
-# so that stopping early leaves a smoother field.
-_GAUSSIAN_PACE = 0.3
+# The linear part learns first, the Gaussians gather pace over some epochs, and their finest
+# combinations come last, so that stopping early leaves only the detail that the data supports.
+_GAUSSIAN_PACE = 0.4
+_RAMP_EPOCHS = 18
 _RIDGE = 0.01
 
 
@@ -28,7 +29,9 @@ class WhitenedAdam(torch.optim.Adam):
     def __init__(self, field: BasisField, **options: Any) -> None:
         super().__init__([p for p in field.parameters() if p.requires_grad], **options)
         self.weight = field.weight
+        self.linear = 1 + field.coordinates.inputs
         self.basis: Tensor | None = None
+        self.epoch = 0
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
@@ -41,6 +44,7 @@ class WhitenedAdam(torch.optim.Adam):
             self.weight.grad.copy_(self.basis.T @ self.weight.grad)
             self.weight.zero_()
             super().step()
+            self.weight[self.linear :] *= _GAUSSIAN_PACE * min(self.epoch / _RAMP_EPOCHS, 1) ** 2
             self.weight.copy_(start.addmm_(self.basis, self.weight))
         return loss
 
@@ -69,7 +73,7 @@ def whitening_basis(field: BasisField, batches: Iterable[Batch]) -> Tensor:
         projection = root @ root @ gram[:linear, linear:]
         rest = gram[linear:, linear:] - gram[linear:, :linear] @ projection
         ridge = _RIDGE * gram.diagonal()[linear:].mean() + 1e-9
-        basis[linear:, linear:] = _GAUSSIAN_PACE * inverse_root(rest + ridge * np.eye(len(rest)))
+        basis[linear:, linear:] = inverse_root(rest + ridge * np.eye(len(rest)))
         basis[:linear, linear:] = -projection @ basis[linear:, linear:]
     # Adam's steps have a fixed length, and a strongly driven system has far to go.
     reach = max(1.0, 2 * float(np.abs(basis.T @ drift).max()))

@@ -17,7 +17,7 @@ from torchep.errors import InputError
 from torchep.trajectories import CHUNK_VALUES, Trajectories, counting
 
 TAPE_VALUES = 2**24
-_BATCH_STEPS = 2**13
+_BATCH_STEPS = 2**12
 _BATCH_WINDOWS = 32
 _STRETCHES = 16
 _STRETCH_WINDOWS = 8
