@@ -70,6 +70,16 @@ def test_a_saved_folder_opens_whole(tmp_path):
     assert field_info(tmp_path / "field.safetensors") == info | {"scale": None}
 
 
+def test_a_real_estimate_opens_as_it_was_saved(tmp_path):
+    x = torchep.BeadSpring().simulate(2000, 0.01, batch=5, seed=0)
+    report = torchep.estimate(x, 0.01, field="linear", kernel=False)
+    report.save(tmp_path)
+    loaded = Report.load(tmp_path)
+    assert loaded.to_dict() == report.to_dict()
+    assert torch.equal(loaded.field(x), report.field(x))
+    assert "linear, fitted in closed form" in str(loaded)
+
+
 def test_the_stored_sample_opens():
     report = Report.load(STORED)
     assert report.entropy_production.ci95 == (1.79, 2.27)

@@ -99,6 +99,7 @@ def test_table_says_which_number_to_quote():
     assert "Quote this number" in words(example())
     assert "not detected: quote the interval" in words(example(p_value=0.3))
     assert "p < 1e-06" in words(example(p_value=0.0))
+    assert "as a lower bound" in words(example(settings={"fit": "none"}))
     assert "no rate to quote" in words(empty())
 
 

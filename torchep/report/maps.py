@@ -146,7 +146,8 @@ def _arrows(
     every = max(round(max(supported.shape) / _ARROWS_ACROSS), 1)
     chosen = np.zeros_like(supported)
     i, j = (((n - 1) % every + 1) // 2 for n in supported.shape)
-    chosen[i::every, j::every] = True
+    # The outermost bins also count whatever lies beyond them.
+    chosen[i or every : -1 : every, j or every : -1 : every] = True
     chosen &= supported
     if not layers or not chosen.any():
         return

@@ -24,6 +24,7 @@ _RULES = {
     "table tr": "background:none",
     "table td": "padding:5px 14px 5px 8px;border:0;border-top:1px solid #e6eaee;text-align:left;"
     "white-space:nowrap;background:#fff",
+    "table td:nth-child(2)": "white-space:normal;overflow-wrap:normal",
     "table th": "padding:14px 14px 4px 8px;border:0;border-bottom:1px solid #1c2530;"
     "text-align:left;font-size:13px;font-weight:600;background:#fff;overflow-wrap:normal",
     "table .tep-best td": "background:#edf4fa;font-weight:600",
@@ -32,7 +33,7 @@ _RULES = {
     "dt": "float:none;width:auto;margin:0;padding:0;font-weight:400;color:#5b6775",
     "dd": "float:none;width:auto;margin:0;padding:0",
     ".tep-figures": "display:grid;gap:26px 36px;margin-top:28px;"
-    "grid-template-columns:repeat(auto-fill,minmax(min(100%,max(320px,40%)),1fr))",
+    "grid-template-columns:repeat(auto-fill,minmax(min(100%,max(280px,40%)),1fr))",
     "figure": "margin:0;min-width:0",
     "img": "display:block;width:100%;height:auto;margin:0",
     "figcaption": "margin-top:4px;font-size:13px;color:#5b6775",

@@ -169,6 +169,8 @@ def advice(report: "Report") -> str:
         words = "There is no rate to quote from this data."
     elif _undetected(report):
         words = "Irreversibility is not detected: quote the interval, not the value alone."
+    elif report.settings.get("fit") == "none":
+        words = "Quote this number as a lower bound: it is the part that the given field sees."
     else:
         words = "Quote this number, with its error or its interval."
     if report.warnings:
