@@ -33,6 +33,7 @@ class Survey:
         collinear: how many directions were left out as constant or as copies of others.
         unresolved: how many were left out because each frame forgets the last.
         stride: how many frames can be averaged into one without losing information.
+        least_stride: how many must be, to get past localisation noise or smoothing.
         step_covariance: (rank, rank) covariance of a step along ``directions``, per unit time.
         rate: a typical relaxation rate, per unit time.
         relaxation_time: the slowest mode's; very long for a coordinate that is not confined.
@@ -44,6 +45,7 @@ class Survey:
     collinear: int
     unresolved: int
     stride: int
+    least_stride: int
     step_covariance: np.ndarray
     rate: float
     relaxation_time: float
@@ -59,7 +61,7 @@ def survey(data: Trajectories, components: int | None = None) -> Survey:
     collinear = (components or data.dimensions) - directions.shape[1]
     resolved = _resolved(sample, directions, len(angles))
     unresolved = directions.shape[1] - resolved.shape[1]
-    stride = _choose_stride(data, sample, resolved)
+    least_stride, stride = _strides(data, sample, resolved)
     step, *_ = _displacement_covariances(sample, resolved, [stride])
     rates = np.linalg.eigvalsh(step) / (2 * stride * data.time_step)
     # Noise and blur distort single steps, so the slow mode is read further out.
@@ -73,6 +75,7 @@ def survey(data: Trajectories, components: int | None = None) -> Survey:
         collinear=collinear,
         unresolved=unresolved,
         stride=stride,
+        least_stride=least_stride,
         step_covariance=step / (stride * data.time_step),
         rate=float(max(rates.mean(), 1e-12 / data.time_step)),
         relaxation_time=float(-lag * data.time_step / np.log(memory)),
@@ -151,30 +154,31 @@ def _resolved(sample: Chunk, directions: np.ndarray, angles: int) -> np.ndarray:
     return np.column_stack([directions[:, :straight] @ vectors[:, kept], directions[:, straight:]])
 
 
-def _choose_stride(data: Trajectories, sample: Chunk, directions: np.ndarray) -> int:
+def _strides(data: Trajectories, sample: Chunk, directions: np.ndarray) -> tuple[int, int]:
+    """The least stride that gets past noise and smoothing, and the largest that costs nothing."""
     length = min(data.typical_length(0.8), int(sample.lengths.max()))
-    stride, best, least = 1, 1, np.inf
-    while stride == 1 or (16 * stride <= length and 200 * stride <= data.steps):
-        if length < 4:
-            break
+    stride, needed, free, least_trouble, was_smooth = 1, 1, 1, np.inf, False
+    while length > 3 and (stride == 1 or (16 * stride <= length and 500 * stride <= data.steps)):
         lags = [stride, 2 * stride, 3 * stride]
         one, two, three = _displacement_covariances(sample, directions, lags)
         relaxation = np.linalg.eigvalsh(two - one)[-1] / 2
         if stride > 1 and relaxation > _MOST_RELAXATION:
             break
-        # Averaging divides white noise by the stride, and leaves curvature as it is.
+        # Averaging divides white noise by the stride; smoothing shows as upward curvature.
         scale = inverse_root(two - one, floor=1e-6)
-        offset = np.linalg.eigvalsh(scale @ (2 * one - two) @ scale)[-1] / stride
+        noise = np.linalg.eigvalsh(scale @ (2 * one - two) @ scale)[-1]
         curvature = np.linalg.eigvalsh(scale @ (three - 2 * two + one) @ scale)[-1]
-        trouble = max(offset, curvature / 0.25, 1.0)
-        free = (
-            relaxation <= _FREE_RELAXATION
-            and 64 * stride <= length
-            and _LEAST_FRAMES * stride <= data.steps
-        )
-        if trouble < 0.7 * least or (trouble == 1 and (free or least > 1)):
-            best, least = stride, trouble
-        elif least == 1:
-            break
+        chance = 8 * (1 + max(noise, 0)) * np.sqrt(len(one) / len(_anchors(sample, lags[-1])))
+        smoothness = curvature / (0.03 + chance)
+        trouble = max(noise / stride, smoothness, 1.0)
+        # An average reaches back into the smooth lags, so the stride must clear them twice over.
+        if trouble < 0.7 * least_trouble or (trouble == 1 and (least_trouble > 1 or was_smooth)):
+            was_smooth = smoothness > 1 or (was_smooth and least_trouble > 1)
+            needed, least_trouble = stride, trouble
+        elif least_trouble == 1:
+            roomy = 64 * stride <= length and _LEAST_FRAMES * stride <= data.steps
+            if not (trouble == 1 and roomy and relaxation <= _FREE_RELAXATION):
+                break
+            free = stride
         stride *= 2
-    return best
+    return needed, max(needed, free)

@@ -64,7 +64,7 @@ class BasisMoments:
         self.squares = np.zeros((split.blocks, self.lags, outputs, outputs))
         self.products = {fold: np.zeros((size, size)) for fold in design.group.folds}
         wanted = max(_LEAST_ROWS, _ROWS_PER_WEIGHT * size)
-        self.skip = max(split.data.steps // (stride * wanted), 1)
+        self.skip = int(np.clip(split.data.steps // (stride * wanted), 1, 16 if self.whole else 4))
         self.unit = np.sqrt(2 * design.group.scales.rate * stride * split.data.time_step)
         with torch.no_grad():
             self._accumulate(design, blocks)

@@ -93,7 +93,11 @@ class _Solver:
         z = _whitened(self.factor, self.equations.sums)
         level, score = self.design.first, 0.0
         for finer in range(level + 1, len(self.ends)):
-            score, _ = agreement(z[:, self.ends[level] : self.ends[finer]], self.pairs)
+            added = z[:, self.ends[level] : self.ends[finer]]
+            # Scatter in the sampled Σ spills this much of a known current into new features.
+            spilled = 3 * self._validated_mean(z[:, : self.ends[level]]) / self.equations.rows
+            real = self._validated_mean(added) > spilled * added.shape[1]
+            score = agreement(added, self.pairs)[0] if real else 0.0
             if score > (_TO_GROW if level else _TO_LEAVE_LINEAR):
                 level = finer
         end = self.ends[level]

@@ -33,7 +33,7 @@ def closed_form(spec: FieldSpec, blocks: Blocks, components: int | None) -> Outc
     for group in groups:
         found, p_value = fit_closed_form(spec, group, blocks)
         distinct = list(dict.fromkeys(f for fit in found for f in (fit.measuring, fit.reported)))
-        sums = dict(zip(distinct, lagged_sums(distinct, blocks, group.scales.stride), strict=True))
+        sums = dict(zip(distinct, lagged_sums(distinct, blocks, group.scales), strict=True))
         for fold, fit in zip(group.folds, found, strict=True):
             training = split.training(fold)
             calibrated = {f: calibrate(sums[f], training) for f in {fit.measuring, fit.reported}}
@@ -105,7 +105,7 @@ def with_lightning(
     if window > 1:
         return replace(base, fields=[fit.field for fit in fits], history=history)
     calibrations = [
-        calibrate(lagged_sums([fit.field], blocks, fit.stride)[0], split.training(fold))
+        calibrate(lagged_sums([fit.field], blocks, fit.scales)[0], split.training(fold))
         for fold, fit in enumerate(fits)
     ]
     p_value = combined(base.p_value, held_out_p_values(calibrations, split))
@@ -125,7 +125,7 @@ def fixed(field: nn.Module, blocks: Blocks) -> Outcome:
     """A field that was not fitted to this data. Only its scale is cross-fitted."""
     split = blocks.split
     scales: Survey = survey(split.data)
-    (sums,) = lagged_sums([field], blocks, scales.stride)
+    (sums,) = lagged_sums([field], blocks, scales)
     calibrations = [calibrate(sums, split.training(fold)) for fold in range(split.folds)]
     mean, error = mean_rate(sums.currents[:, 0], sums.steps)
     p_value = min(2 * student_p_value(abs(mean), error, np.count_nonzero(sums.steps)), 1.0)

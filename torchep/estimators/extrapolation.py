@@ -5,7 +5,7 @@ same constant to its variance at every k ≥ 1. So the mean per frame is taken t
 variance per frame is the slope at k = 0 of a curve that never uses k = 0 itself.
 
 Order 0 is the plain one-step moment. Order 1 removes noise and blur. Each further order removes one
-more power of the sampling interval. Given the ``decay`` per frame of the variance's slope, the
+more power of the sampling interval. Given a ``decay`` per frame, the
 curves are polynomials about that exponential, which converge much sooner than plain ones.
 """
 
@@ -17,18 +17,17 @@ LONGEST_LAG = 5
 USUAL_ORDER = 2
 
 
-def decay_of(variances: np.ndarray) -> float:
-    """The rate per frame at which the slope of (lags,) ``variances`` falls; 0 if unknown."""
-    slopes = np.diff(variances[:3])
-    if len(slopes) < 2 or slopes.min() <= 0:
+def decay_of(values: np.ndarray) -> float:
+    """The rate per frame at which the first two ``values`` fall; 0 if unknown."""
+    if len(values) < 2 or values[0] * values[1] <= 0:
         return 0.0
-    return float(np.clip(np.log(slopes[0] / slopes[1]), -0.5, 1.0))
+    return float(np.clip(np.log(values[0] / values[1]), -0.5, 1.0))
 
 
 def mean_weights(order: int, lags: int, decay: float = 0.0) -> np.ndarray:
     """(lags,) weights that turn the means over 1..lags frames into the mean per frame."""
     k = np.arange(1.0, max(order, 1) + 1)
-    weights = _at_zero(len(k)) / k * (np.exp(decay * k / 2) if order > 1 else 1)
+    weights = _at_zero(len(k)) / k * (np.exp(decay * k) if order > 1 else 1)
     return np.concatenate([weights, np.zeros(lags - len(k))])
 
 

@@ -14,15 +14,12 @@ from torch import Tensor, nn
 from torchep.devices import to_host
 from torchep.errors import InputError
 from torchep.estimators.blocks import Blocks, pair_weights, usable_steps
-from torchep.estimators.extrapolation import (
-    LONGEST_LAG,
-    USUAL_ORDER,
-    offset_weights,
-    variance_weights,
-)
-from torchep.fields import BasisField
+from torchep.estimators.extrapolation import LONGEST_LAG
+from torchep.estimators.surrogate import LAGS, MOST_DIRECTIONS, Products, ProductSampler
+from torchep.fields import BasisField, LinearField
+from torchep.survey import Survey
 
-_NOISE_PAIRS = 2**15
+_SAMPLED_FRAMES = 2**16
 
 
 @dataclass(frozen=True)
@@ -34,8 +31,8 @@ class LaggedSums:
         steps: (blocks,)
         currents, squares: (blocks, lags) sums of J_k and of J_k².
         shifts: (blocks, dim) net displacements.
-        pairs: (blocks,) the number of pairs in the two subsampled sums below.
-        moves, changes: (blocks, ≤3, dim, dim) outer products of Δx and of Δd, by lag.
+        products: what the linear surrogate needs, where there are the lags for it.
+        linear: whether the field is linear in the coordinates.
     """
 
     duration: float
@@ -43,42 +40,31 @@ class LaggedSums:
     currents: np.ndarray
     squares: np.ndarray
     shifts: np.ndarray
-    pairs: np.ndarray
-    moves: np.ndarray
-    changes: np.ndarray
-
-    def noise_bias(self, blocks: np.ndarray) -> float:
-        """What noise adds to the variance per frame by shaking the field's argument.
-
-        It vanishes for blur, and for noise that is proportional to the diffusion matrix.
-        """
-        lags = self.moves.shape[1]
-        if lags <= USUAL_ORDER:
-            return 0.0
-        weights = np.stack([offset_weights(lags), variance_weights(USUAL_ORDER, lags)])
-        weights /= max(self.pairs[blocks].sum(), 1)
-        noise, diffusion = np.tensordot(weights, self.moves[blocks].sum(0), 1)
-        shaken, diffused = np.tensordot(weights, self.changes[blocks].sum(0), 1)
-        return float(np.vdot(shaken, diffusion) - np.vdot(diffused, noise)) / 4
+    products: Products | None
+    linear: bool
 
 
 @torch.no_grad()
-def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, stride: int) -> list[LaggedSums]:
+def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, scales: Survey) -> list[LaggedSums]:
     """The sums of each field over all blocks, in one pass."""
     data, count = blocks.split.data, blocks.split.blocks
+    # A nonlinear field varies on smaller scales than those from which the stride was chosen.
+    linear = [isinstance(field, LinearField) and not scales.angles for field in fields]
+    stride = scales.stride if all(linear) else max(scales.stride // 4, scales.least_stride)
     lags = blocks.longest_lag(stride, LONGEST_LAG)
-    near = min(lags, USUAL_ORDER + 1)
-    skip = max(data.steps // (stride * _NOISE_PAIRS), 1)
-    steps, pairs, shifts = np.zeros(count), np.zeros(count), np.zeros((count, data.dimensions))
+    steps, shifts = np.zeros(count), np.zeros((count, data.dimensions))
     sums = np.zeros((2, len(fields), count, lags))
-    outer = np.zeros((len(fields) + 1, count, near, data.dimensions, data.dimensions))
+    sampler = None
+    if lags >= LAGS and scales.directions.shape[1] <= MOST_DIRECTIONS:
+        like = torch.empty(0, dtype=data.dtype, device=data.device)
+        skip = max(data.steps // (stride * _SAMPLED_FRAMES), 1)
+        sampler = ProductSampler(scales, len(fields), count, skip, like)
     evaluate = _together(fields)
     for block, chunk in blocks.stream(stride, "Measuring"):
         if (usable := usable_steps(chunk, lags)) == 0:
             continue
         # Time runs along the last axis, where the arithmetic vectorises.
-        both = torch.cat([chunk.x.T[None], evaluate(chunk.x)])
-        x, d = both[0], both[1:]
+        x, d = chunk.x.T.contiguous(), evaluate(chunk.x).to(chunk.x.dtype)
         for lag in range(1, lags + 1):
             move = x[:, lag:] - x[:, :-lag]
             weights = pair_weights(chunk, lag, lags, x.dtype)
@@ -86,22 +72,18 @@ def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, stride: int) -> lis
             sums[:, :, block, lag - 1] += to_host(torch.stack([twice, twice * twice]) @ weights)
             if lag == 1:
                 shifts[block] += to_host(move @ weights)
-        anchors = np.flatnonzero(chunk.remaining[::skip] >= near) * skip
-        rows = torch.as_tensor(anchors + np.arange(near + 1)[:, None], device=x.device)
-        sampled = both[..., rows].transpose(1, 2)
-        differences = sampled[:, 1:] - sampled[:, :1]
-        outer[:, block] += to_host(differences @ differences.mT)
+        if sampler:
+            sampler.add(block, chunk, x, d)
         steps[block] += usable
-        pairs[block] += len(anchors)
     if not np.isfinite(sums).all():
         raise InputError(
             "The field gives values that are not finite on this data. If it was trained here, the "
             "fit diverged: lower the learning rate. Otherwise check its units and columns."
         )
-    duration = stride * data.time_step
+    products = sampler.products() if sampler else [None] * len(fields)
     return [
-        LaggedSums(duration, steps, currents / 2, squares / 4, shifts, pairs, outer[0], changes)
-        for currents, squares, changes in zip(*sums, outer[1:], strict=True)
+        LaggedSums(stride * data.time_step, steps, currents / 2, squares / 4, shifts, sampled, is_linear)
+        for currents, squares, sampled, is_linear in zip(sums[0], sums[1], products, linear, strict=True)
     ]
 
 

@@ -19,10 +19,13 @@ from scipy import special
 from torchep.estimators.extrapolation import USUAL_ORDER, decay_of, mean_weights, variance_weights
 from torchep.estimators.lagged import LaggedSums
 from torchep.estimators.significance import student_p_value
+from torchep.estimators.surrogate import Surrogate, surrogate
 from torchep.splits import Split
 from torchep.uncertainty import jackknife, mean_rate
 
 _MOST_VARIANCE_ERROR = 0.25
+# Beyond this, following the exponential amplifies scatter faster than it removes bias.
+_MOST_VARIANCE_DECAY = 0.15
 _LEAST_GROUPS = 15
 _RELAXATIONS_PER_GROUP = 10
 
@@ -33,7 +36,7 @@ class Calibration:
 
     Attributes:
         scale: the factor that makes the field's current an entropy.
-        order: the order of the extrapolation.
+        order: 0 if nothing was corrected, 1 for noise and blur, 2 for finite sampling too.
         time, entropy, spread: (blocks,) the duration, Σ αJ and Σ α² Var(J)/2.
         truncation: the relative error that the next order reveals, beyond chance.
     """
@@ -60,16 +63,24 @@ class Rate:
 class _Extrapolated:
     """A field's mean and variance per frame at one order, as sums over each block."""
 
-    def __init__(self, sums: LaggedSums, training: np.ndarray, order: int) -> None:
+    def __init__(
+        self, sums: LaggedSums, model: Surrogate | None, training: np.ndarray, order: int
+    ) -> None:
         lags, total = sums.currents.shape[1], max(sums.steps[training].sum(), 1)
         means = sums.currents[training].sum(0) / total
         centred = sums.squares - 2 * means * sums.currents + means**2 * sums.steps[:, None]
-        decay = decay_of(centred[training].sum(0))
+        decay = decay_of(np.diff(centred[training].sum(0)))
+        mean, error = mean_rate(sums.currents[training, 0], sums.steps[training])
+        # A mean lost in noise has no decay of its own; for linear systems it is about half.
+        mean_decay = decay_of(means / np.arange(1, lags + 1)) if abs(mean) > 10 * error else decay / 2
+        to_mean = mean_weights(order, lags, mean_decay)
+        to_variance = variance_weights(order, lags, min(decay, _MOST_VARIANCE_DECAY))
         self.order = order
-        self.currents = sums.currents @ mean_weights(order, lags, decay)
-        self.variances = centred @ variance_weights(order, lags, decay)
-        if order:
-            self.variances -= sums.noise_bias(training) * sums.steps
+        self.currents, self.variances = sums.currents @ to_mean, centred @ to_variance
+        if model and order:
+            self.currents += sums.steps * (model.means @ np.append(1, -to_mean))
+            self.variances += sums.steps * (model.variances @ np.append(1, -to_variance))
+            self.variances -= sums.steps * model.noise_bias
         self.training = np.column_stack([self.currents, self.variances, sums.steps])[training]
 
     def resolved(self) -> bool:
@@ -84,18 +95,21 @@ def _ratio(totals: np.ndarray) -> np.ndarray:
 def calibrate(sums: LaggedSums, training: np.ndarray) -> Calibration:
     """Choose the order and the scale on the ``training`` blocks."""
     highest = sums.currents.shape[1] - 1
-    chosen = _Extrapolated(sums, training, min(USUAL_ORDER, highest))
+    model = sums.products and surrogate(sums.products, training, highest + 1)
+    # The surrogate is all that a linear field is likely to need; the next order checks that.
+    usual = 1 if sums.linear and model and model.fitted else USUAL_ORDER
+    chosen = _Extrapolated(sums, model, training, min(usual, highest))
     while not chosen.resolved():
-        chosen = _Extrapolated(sums, training, chosen.order - 1)
+        chosen = _Extrapolated(sums, model, training, chosen.order - 1)
     truncation = 0.0
-    while USUAL_ORDER <= chosen.order < highest:
-        higher = _Extrapolated(sums, training, chosen.order + 1)
+    while usual <= chosen.order < highest:
+        higher = _Extrapolated(sums, model, training, chosen.order + 1)
         value, error = jackknife(_ratio, chosen.training)
         both = np.hstack([higher.training, chosen.training])
         change, scatter = jackknife(lambda t: _ratio(t[..., :3]) - _ratio(t[..., 3:]), both)
         if not (higher.resolved() and value > 0):
             break
-        truncation = float(np.sqrt(max(change**2 - scatter**2, 0)) / value)
+        truncation = float(np.sqrt(max(change**2 - 2 * scatter**2, 0)) / value)
         if abs(change) < max(3 * scatter, 0.5 * error):
             break
         chosen = higher
@@ -103,7 +117,7 @@ def calibrate(sums: LaggedSums, training: np.ndarray) -> Calibration:
     scale = 2 * current / variance if variance > 0 else 0.0
     return Calibration(
         scale,
-        chosen.order,
+        min(chosen.order + USUAL_ORDER - usual, USUAL_ORDER) if chosen.order else 0,
         sums.steps * sums.duration,
         scale * chosen.currents,
         scale**2 * chosen.variances / 2,

@@ -22,7 +22,7 @@ class TrainedFold(NamedTuple):
     """``train`` and ``validation`` are ratios against the epoch."""
 
     field: nn.Module
-    stride: int
+    scales: Survey
     train: Curve
     validation: Curve
 
@@ -61,7 +61,7 @@ def fit_with_lightning(
     )
     epoch = np.asarray(history.epoch)
     curves = (Curve(epoch, np.asarray(y)) for y in (history.train, history.validation))
-    return TrainedFold(trained.eval(), scales.stride, *curves)
+    return TrainedFold(trained.eval(), scales, *curves)
 
 
 def own_copy(field: nn.Module, data: Trajectories) -> nn.Module:
