@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def run(config: Config, *, progress: bool | None = None) -> "Report":
-    system = config.system and config.system.build()
+    system: Any = config.system and config.system.build()
     if config.data is not None:
         x, dt = read(config.data), None
     else:
@@ -42,7 +42,7 @@ def check(config: Config) -> None:
     from torchep.estimators.entry import check_options
     from torchep.intake import as_trajectories
 
-    system = config.system and config.system.build()
+    system: Any = config.system and config.system.build()
     data = _outline(system, config) if config.data is None else read(config.data)
     data = as_trajectories(data, period=_period(config, system), device=config.device)
     check_options(data, config.field, config.fit, config.window, config.components, config.folds)

@@ -45,6 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Otherwise Python meets the closed pipe again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
+    except OSError as error:
+        print(f"torchep: error: {error}. Check paths, permissions and free space.", file=sys.stderr)
+        return MISTAKE
 
 
 @contextmanager

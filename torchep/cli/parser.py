@@ -13,13 +13,13 @@ from torchep import __version__
 from torchep.config.convert import TRUTH, alternatives, field_types, nearest, unknown
 from torchep.config.document import parse_text
 from torchep.config.load import bundled_configs
-from torchep.config.schema import SECTIONS, SHORTHANDS, Config, Launcher, config_keys
+from torchep.config.schema import SECTIONS, SHORTHANDS, SYSTEMS, Config, Launcher, config_keys
 from torchep.errors import InputError
 from torchep.readers.options import ReadOptions
 
 _SUMMARIES = {
     "run": "simulate or read, train, cross-validate and compare, as a config says",
-    "estimate": "the same on measured files, with no config",
+    "estimate": "estimate the rate from measured files, with no config",
     "simulate": "write a config's trajectories to a .npy file",
     "exact": "a system's closed forms and tilted-matrix values",
     "apply": "measure a saved field on new data",
@@ -41,6 +41,11 @@ class _Key:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        # Before Python 3.14, argparse takes -1e-3 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         if "required" in message and re.search("FILE|CONFIG", message):
             message += ". Name it before the options, since a list such as --columns takes it in"
@@ -54,12 +59,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         prog="torchep",
         description="Entropy production rates from trajectories, with error bars.",
         epilog="Try: torchep run two_beads",
-        allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"torchep {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
     parsers = {
-        name: commands.add_parser(name, help=text, description=f"{text}.", allow_abbrev=False)
+        name: commands.add_parser(name, help=text, description=f"{text}.")
         for name, text in _SUMMARIES.items()
     }
     keys = _keys()
@@ -161,7 +165,7 @@ def _argument(name: str, key: _Key, shown: bool) -> dict[str, Any]:
 
 def _checked(words: list[str], flags: dict[str, str | None], keys: dict[str, _Key]) -> list[str]:
     """Refuse unknown flags, and keep a switch from taking the file after it as its value."""
-    checked = []
+    checked: list[str] = []
     for index, word in enumerate(words):
         if word == "--":
             return checked + words[index:]
@@ -178,8 +182,10 @@ def _checked(words: list[str], flags: dict[str, str | None], keys: dict[str, _Ke
 def _unknown_flag(flag: str, flags: list[str], command: str) -> InputError:
     names = [name[2:] for name in flags]
     guess = " or ".join(f"--{name}" for name in nearest(flag[2:], names))
-    guess = f" Did you mean {guess}?" if guess else ""
-    return InputError(f"Unknown option {flag}.{guess} See torchep {command} --help.")
+    hint = f" Did you mean {guess}?" if guess else ""
+    if not guess and "--system" in flags:
+        hint = f" A system's parameter is set as in --system.{flag[2:].rpartition('.')[2]}."
+    return InputError(f"Unknown option {flag}.{hint} See torchep {command} --help.")
 
 
 def _value(name: str, given: str | list[str], keys: dict[str, _Key]) -> Any:
@@ -198,9 +204,10 @@ def _keys() -> dict[str, _Key]:
     for section, schema in {**SECTIONS, "launcher": Launcher}.items():
         helps |= {f"{section}.{name}": text for name, text in _described(schema).items()}
     keys = {key: _Key(hint, helps.get(key, "")) for key, hint in hints.items()}
-    keys["system.kind"] = _Key(str, "the kind of system.")
+    keys["system.kind"] = _Key(str, f"one of {', '.join(SYSTEMS)}.")
     for section, name in SHORTHANDS.items():
-        keys[section] = _Key(keys[f"{section}.{name}"].hint, f"a new {section} with this {name}.")
+        text = f"sets {section}.{name}, and the rest of that section to its defaults."
+        keys[section] = _Key(keys[f"{section}.{name}"].hint, text)
     return {key: value for key, value in keys.items() if key in SHORTHANDS or key not in SECTIONS}
 
 

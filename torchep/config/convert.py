@@ -11,11 +11,9 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from functools import cache
 from types import NoneType, UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from torchep.errors import InputError
-
-T = TypeVar("T")
 
 _NUMBER = re.compile(r"[-+]?([0-9][0-9_]{0,40}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")
 _INFINITY = re.compile(r"([-+]?)\.?inf", re.IGNORECASE)
@@ -43,7 +41,7 @@ def alternatives(hint: Any) -> tuple[Any, ...]:
     return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
 
 
-def build(schema: type[T], values: Mapping[str, Any], section: str) -> T:
+def build(schema: Any, values: Mapping[str, Any], section: str) -> Any:
     """An instance of a dataclass. ``section`` is its dotted name with the last dot, or empty."""
     types = field_types(schema)
     typed = {key: convert(value, types[key], section + key) for key, value in values.items()}

@@ -19,6 +19,7 @@ from torchep.config.schema import Launcher
 from torchep.errors import InputError
 from torchep.sweeps.folder import (
     damaged,
+    is_finished,
     read_record,
     read_result,
     trial_lock,
@@ -64,10 +65,11 @@ def run_as_jobs(folders: list[Path], out: Path, launcher: Launcher) -> Generator
         active = jobs.active(list(open_trials))
         launched |= active
         for folder in list(open_trials):
+            # A failure is not final while its job is queued: Slurm restarts a pre-empted job.
+            if (folder in active or folder not in launched) and not is_finished(folder):
+                gone_since.pop(folder, None)
+                continue
             if read_result(folder) is None:
-                if folder in active or folder not in launched:
-                    gone_since.pop(folder, None)
-                    continue
                 if time.monotonic() - gone_since.setdefault(folder, time.monotonic()) < jobs.grace:
                     continue
                 error = (
@@ -95,7 +97,7 @@ class _SlurmJobs:
     def __init__(self, out: Path, launcher: Launcher) -> None:
         self.out, self.launcher = out, launcher
         self.record = out / "jobs.json"
-        self.arrays = (read_record(self.record) or {"arrays": {}}).get("arrays")
+        self.arrays: Any = (read_record(self.record) or {"arrays": {}}).get("arrays")
         if not isinstance(self.arrays, dict) or not all(
             isinstance(names, list) for names in self.arrays.values()
         ):
@@ -104,7 +106,7 @@ class _SlurmJobs:
     def active(self, folders: list[Path]) -> set[Path]:
         if not self.arrays:
             return set()
-        queued = set()
+        queued: set[str] = set()
         for line in self._squeue().splitlines():
             array, _, index = line.strip().partition(" ")
             # A lone job is no array, and has no index.

@@ -1,6 +1,7 @@
 """The sweep folder: who may write to it, and which trials in it are finished."""
 
 import json
+import math
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -56,10 +57,14 @@ def read_result(trial: Path) -> dict[str, Any] | None:
         and result.get("status") in ("ok", "failed")
         and isinstance(result.get("error"), str | None)
         and isinstance(figures, dict)
-        and all(isinstance(value, int | float | str | None) for value in figures.values())
+        and all(map(_is_cell, figures.values()))
     ):
         raise damaged(path)
     return result
+
+
+def _is_cell(value: Any) -> bool:
+    return math.isfinite(value) if isinstance(value, float) else isinstance(value, int | str | None)
 
 
 def write_result(trial: Path, figures: dict[str, Any], error: str | None = None) -> None:
@@ -102,7 +107,7 @@ def claimed(out: Path, trials: list[Trial], overwrite: bool) -> Iterator[list[Pa
 
 
 def _check_is_sweep(out: Path) -> None:
-    ours = read_record(out / "sweep.json") is not None or any(out.glob("trials/*/.lock"))
+    ours = read_record(out / "sweep.json") is not None or any(out.glob("trials/*/config.yaml"))
     if not ours and any(not path.name.startswith(".") for path in out.iterdir()):
         raise InputError(f"{out} holds files that are not a sweep's. Choose a new or empty folder.")
 
@@ -129,8 +134,9 @@ def _prepare(out: Path, trials: list[Trial], overwrite: bool) -> list[Path]:
         folder = out / "trials" / trial.name
         write_text(folder / "config.yaml", trial.config.to_yaml())
         # A job from an earlier launch may have finished it meanwhile.
-        if not is_finished(folder):
-            if read_result(folder) is not None:
-                (folder / "result.json").unlink()
+        result = read_result(folder)
+        if result is not None and result["status"] == "failed":
+            (folder / "result.json").unlink()
+        if result is None or result["status"] == "failed":
             folders.append(folder)
     return folders

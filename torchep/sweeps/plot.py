@@ -50,8 +50,9 @@ def summary_figure(rows: list[Row]) -> Any:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        where = "outside lower center"
-        figure.legend(entries.values(), entries, loc=where, ncols=2 * columns, frameon=False)
+        figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=2 * columns, frameon=False
+        )
     return figure
 
 
