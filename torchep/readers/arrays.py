@@ -76,9 +76,11 @@ def array_table(arrays: dict[str, Any], format: str, options: ReadOptions) -> Ta
     lengths = _lengths(every[picks[0]], axes[0])
     headings, sources = [], []
     for name, order in zip(picks, axes, strict=True):
-        if not np.array_equal(_lengths(every[name], order), lengths):
+        groups = [[_group(path) for path in origins[n]] for n in (picks[0], name)]
+        apart = len(groups[0]) > 1 and groups[0] != groups[1] and _group(name) == _group(picks[0])
+        if apart or not np.array_equal(_lengths(every[name], order), lengths):
             raise InputError(
-                f"{_describe(every, picks[0])} and {_describe(every, name)} differ in length, so "
+                f"{_describe(every, picks[0])} and {_describe(every, name)} do not match, so "
                 "they are not coordinates of one recording. Choose others with --columns."
             )
         sources.append(_source(every[name], order))
@@ -90,7 +92,9 @@ def array_table(arrays: dict[str, Any], format: str, options: ReadOptions) -> Ta
     coordinates = len(headings)
     keys = _keys(every, picks, lengths, options)
     table = ArrayTable([*headings, *map(_leaf, keys)], [*sources, *keys.values()], lengths, format)
-    table.chosen = list(range(coordinates)) if by_name else None
+    if by_name:
+        # Naming one matrix does not ask for the clock among its columns.
+        table.chosen = [] if len(picks) == 1 < coordinates else list(range(coordinates))
     table.array = listing(picks) or None
     table.stated_dt = _stated_dt(arrays, [path for name in picks for path in origins[name]])
     if unused := [name for name in every if name not in picks and name not in keys]:
@@ -105,6 +109,10 @@ def _size(array: Any) -> int:
 def _leaf(name: str) -> str:
     leaf = name.rpartition("/")[2]
     return "" if "*" in leaf else leaf
+
+
+def _group(name: str) -> str:
+    return name.rpartition("/")[0]
 
 
 def _is_vector(array: Any) -> bool:
@@ -158,6 +166,12 @@ def _lookup(wanted: str | int, names: list[str]) -> list[str]:
     return [names[i] for i in found]
 
 
+def _keeps_books(name: str, parts: list[Any]) -> bool:
+    kind = kind_of(_leaf(name))
+    # A matrix called "trajectory" is the data itself.
+    return kind in BOOKKEEPING and (kind not in ("track", "label") or _is_vector(parts[0]))
+
+
 def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
     """The series that hold the coordinates, and whether --columns named them."""
     names = list(every)
@@ -169,7 +183,7 @@ def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
         if all(len(matches) == 1 for matches in found):
             return [matches[0] for matches in found], True
     keys = {str(key) for key in (options.time_column, options.frame_column, options.track_column)}
-    candidates = [n for n in names if kind_of(_leaf(n)) not in BOOKKEEPING and _leaf(n) not in keys]
+    candidates = [n for n in names if not _keeps_books(n, every[n]) and _leaf(n) not in keys]
     candidates = candidates or names
     candidates = [n for n in candidates if sum(map(_size, every[n])) >= _FEW_VALUES] or candidates
     if len(candidates) == 1:
@@ -189,7 +203,7 @@ def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
         )
         if [kind_of(_leaf(n)) for n in spatial] not in (["x", "y"], ["x", "y", "z"]):
             spatial = candidates if {stem(_leaf(n)) for n in candidates} == {"x"} else []
-        if len({n.rpartition("/")[0] for n in spatial}) == 1:
+        if len(set(map(_group, spatial))) == 1:
             return spatial, False
     shown = [_describe(every, name) for name in names or every]
     raise InputError(
@@ -278,10 +292,10 @@ def _keys(
     others = [name for name in every if name not in picks]
     asked = [options.time_column, options.frame_column, options.track_column]
     wanted = {name for key in asked if key is not None for name in _lookup(key, others)}
-    home = picks[0].rpartition("/")[0]
+    home = _group(picks[0])
     keys = {}
     for name in others:
-        group, parts, kind = name.rpartition("/")[0], every[name], kind_of(_leaf(name))
+        group, parts, kind = _group(name), every[name], kind_of(_leaf(name))
         if name not in wanted and (kind not in BOOKKEEPING or group not in (home, "")):
             continue
         vectors = all(_is_vector(part) and len(part.shape) <= 3 for part in parts)
@@ -313,7 +327,7 @@ def _stated_dt(arrays: dict[str, Any], paths: list[str]) -> tuple[float, str] | 
         if _size(array) == 1 and group in homes and states_dt(leaf):
             # Through text, a float32 0.1 becomes the float64 0.1.
             value = float(str(np.asarray(array[(...,)]).ravel()[0]))
-            if 0 < value < math.inf:
+            if 1e-30 < value < 1e30:
                 steps[name] = value if plain(leaf) in _STEPS else 1 / value
     if not steps:
         return None

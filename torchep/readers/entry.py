@@ -14,12 +14,13 @@ import numpy as np
 from torchep.errors import InputError
 from torchep.intake import DT_TOLERANCE, from_rows
 from torchep.readers import prepare
-from torchep.readers.files import open_tables
+from torchep.readers.files import is_hdf5, open_tables
 from torchep.readers.guards import counted, listing
 from torchep.readers.names import plain
 from torchep.readers.options import ReadOptions
 from torchep.readers.prepare import Recording
 from torchep.readers.recordings import Reading, read_table
+from torchep.readers.trial import try_hdf5
 from torchep.readers.views import joined
 from torchep.trajectories import Trajectories
 
@@ -70,6 +71,7 @@ def read(
     """
     options = ReadOptions(**{name: value for name, value in locals().items() if name != "source"})
     sources = _sources(source)
+    try_hdf5({label: item for label, item in sources if isinstance(item, Path) and is_hdf5(item)})
     labels, readings = [], []
     for label, item in sources:
         with _about(label), np.errstate(invalid="ignore", over="ignore"):
@@ -98,6 +100,7 @@ def read(
         "dt_from": dt_from,
         "units": {name: unit for name, unit in (stated | {"time": time_unit}).items() if unit},
         "preparation": preparation,
+        "scale": None if options.scale is None else np.array(options.scale).tolist(),
         "dropped": dropped,
     }
     return replace(data, source=facts)

@@ -48,10 +48,22 @@ def open_tables(path: Path, options: ReadOptions) -> list[Table]:
             cause = "This is not a regular file" if path.exists() else "There is no such file"
             raise InputError(f"{cause}. Check the name.")
         with path.open("rb") as file:
-            head = file.read(4096 + len(_HDF5))
+            head = file.read(128)
         return _open(path, head, path.stat().st_size, options)
     except OSError as error:
         raise InputError(f"The file cannot be read: {error.strerror or error}.") from error
+
+
+def is_hdf5(path: Path) -> bool:
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            head = file.read(4096 + len(_HDF5))
+    except OSError:
+        return False
+    # The signature may follow a block of the writer's own, as it does MATLAB's.
+    return any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
 
 
 def _open(path: Path, head: bytes, size: int, options: ReadOptions) -> list[Table]:
@@ -59,11 +71,11 @@ def _open(path: Path, head: bytes, size: int, options: ReadOptions) -> list[Tabl
         raise InputError("The file is empty. Check that the export finished.")
     if head.startswith(b"\x93NUMPY"):
         return [array_table(_npy(path, size), "npy", options)]
-    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
+    if is_hdf5(path):
         from torchep.readers.hdf5 import hdf5_arrays
 
         matlab = head.startswith(b"MATLAB")
-        arrays = hdf5_arrays(path, size, matlab)
+        arrays = hdf5_arrays(path)
         return [array_table(arrays, "MATLAB v7.3" if matlab else "HDF5", options)]
     if head.startswith((b"MATLAB 5.0", b"MATLAB 7.3")) or head[124:128] == b"\x00\x01IM":
         from torchep.readers.matlab import matlab_arrays

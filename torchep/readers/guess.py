@@ -4,6 +4,7 @@ import numpy as np
 
 # A diffusing coordinate rises this many times in a row once in a million.
 _MANY_RISES = 20
+_ENOUGH_ROWS = 2**14
 
 
 def resolution(times: np.ndarray) -> np.ndarray:
@@ -60,15 +61,14 @@ def is_clock(values: np.ndarray, track: np.ndarray) -> bool:
         len(falls) == 0 or falls.min() > 1.5 * np.median(intervals)
     ):
         return True
-    if not within.all():
-        # Sorting within tracks is slow, and tracks on one clock share their times.
-        if len(np.unique(values)) > 0.9 * len(values):
-            return False
-        values = values[np.lexsort((values, track))]
+    if within.all():
+        intervals = np.diff(np.sort(values))
     else:
-        values = np.sort(values)
-    intervals = np.diff(values)[within]
-    return (intervals == 0).sum() <= 0.01 * len(intervals) and _mostly_even(intervals, 0.75)
+        # Sorting within tracks is slow, and the first few are enough to tell.
+        rows = np.searchsorted(track, track[:_ENOUGH_ROWS][-1], side="right")
+        order = np.lexsort((values[:rows], track[:rows]))
+        intervals = np.diff(values[order])[within[: rows - 1]]
+    return (intervals == 0).sum() <= 0.01 * len(intervals) and _mostly_even(intervals, 0.5)
 
 
 def is_label(values: np.ndarray, others: list[np.ndarray]) -> bool:
@@ -76,13 +76,15 @@ def is_label(values: np.ndarray, others: list[np.ndarray]) -> bool:
     if not is_whole(values):
         return False
     known = ~np.isnan(values)
-    distinct = len(np.unique(values[known]))
-    if not 2 <= distinct <= known.sum() / 2:
+    distinct = np.unique(values[known])
+    if not 2 <= len(distinct) <= known.sum() / 2:
         return False
-    if np.count_nonzero(np.diff(values[known])) == distinct - 1:
+    if np.count_nonzero(np.diff(values[known])) == len(distinct) - 1:
         return True
-    one = np.zeros(known.sum())
-    return any(is_clock(o[known], values[known]) and not is_clock(o[known], one) for o in others)
+    # Some of the supposed tracks are enough to tell.
+    some = np.isin(values, distinct[:: min(len(values) // _ENOUGH_ROWS + 1, len(distinct) // 2)])
+    one = np.zeros(len(values))
+    return any(is_clock(o[some], values[some]) and not is_clock(o, one) for o in others)
 
 
 def is_probability(values: np.ndarray) -> bool:

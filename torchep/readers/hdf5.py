@@ -4,6 +4,8 @@ Only hard links are followed, each object once, and only data stored in the file
 """
 
 import math
+import weakref
+from collections import deque
 from pathlib import Path
 from typing import Any
 
@@ -18,29 +20,46 @@ from torchep.readers.guards import check_contents, check_count, check_unpacked, 
 # Deflate, shuffle, Fletcher-32, szip, n-bit, scale-offset and LZF. Others would load a plugin.
 _FILTERS = {1, 2, 3, 4, 5, 6, 32000}
 _NOT_NUMBERS = (b"char", b"logical", b"canonical empty", b"string", b"table", b"datetime")
-_CACHE_BYTES = 2**26
+# Each open dataset has a cache of chunks, so only the last few that were read stay open.
+_CACHE_BYTES, _MOST_OPEN = 2**25, 8
+_open: deque[weakref.ref["Dataset"]] = deque()
 
 
 class Dataset:
     """A dataset, or one field of it. MATLAB's axes are put back in MATLAB's order."""
 
-    def __init__(self, dataset: Any, file_size: int, matlab: bool, field: str | None) -> None:
-        self.dataset, self.file_size, self.matlab, self.field = dataset, file_size, matlab, field
-        self.shape = dataset.shape[::-1] if matlab else dataset.shape
-        self.dtype = dataset.dtype if field is None else dataset.dtype[field]
+    def __init__(
+        self, file: Any, path: str, node: Any, matlab: bool, field: str | None = None
+    ) -> None:
+        self.file, self.reference, self.matlab, self.field = file, node.ref, matlab, field
+        self.shape = node.shape[::-1] if matlab else node.shape
+        self.dtype = node.dtype if field is None else node.dtype[field]
+        self.path = path
+        self.node: Any = None
         self.checked = False
 
     def __getitem__(self, cut: tuple[Any, ...]) -> np.ndarray:
+        node = self.open()
         with parsing("HDF5"):
-            if not self.checked:
-                _check_storage(self.dataset, self.file_size)
-                self.checked = True
-            source = self.dataset if self.field is None else self.dataset.fields(self.field)
+            source = node if self.field is None else node.fields(self.field)
             return np.asarray(source[cut[::-1]]).T if self.matlab else np.asarray(source[cut])
 
+    def open(self) -> Any:
+        node = self.node
+        if node is None:
+            with parsing("HDF5"):
+                node = self.file[self.reference]
+                if not self.checked:
+                    _check_storage(node, self.path, self.file.id.get_filesize())
+            self.node, self.checked = node, True
+            _open.append(weakref.ref(self))
+            if len(_open) > _MOST_OPEN and (oldest := _open.popleft()()) is not None:
+                oldest.node = None
+        return node
 
-def _check_storage(dataset: Any, file_size: int) -> None:
-    name = f"The dataset '{excerpt(str(dataset.name))}'"
+
+def _check_storage(dataset: Any, path: str, file_size: int) -> None:
+    name = f"The dataset '{excerpt(path)}'"
     plan = dataset.id.get_create_plist()
     if plan.get_layout() == h5py.h5d.VIRTUAL or plan.get_external_count():
         raise InputError(
@@ -82,19 +101,21 @@ def _attribute(node: Any, name: str, kinds: str) -> Any:
     return np.asarray(node.attrs[name]).reshape(())[()]
 
 
-def hdf5_arrays(path: Path, file_size: int, matlab: bool) -> dict[str, Any]:
+def hdf5_arrays(path: Path) -> dict[str, Any]:
     """Datasets by path, and attributes that state the time step."""
     arrays: dict[str, Any] = {}
     seen = set()
     entries = links = 0
     with parsing("HDF5"):
+        with path.open("rb") as raw:
+            matlab = raw.read(6) == b"MATLAB"
         file = h5py.File(path, "r", rdcc_nbytes=_CACHE_BYTES)
         pending: list[tuple[str, Any, int]] = [("", file["/"], 0)]
         while pending:
             name, node, depth = pending.pop()
-            if node.id in seen or not isinstance(node, h5py.Group | h5py.Dataset):
+            if hash(node.id) in seen or not isinstance(node, h5py.Group | h5py.Dataset):
                 continue
-            seen.add(node.id)
+            seen.add(hash(node.id))
             if "pandas_type" in node.attrs:
                 raise InputError(
                     "pandas wrote this HDF5 file, and keeps its column names as pickles. Use the "
@@ -115,12 +136,12 @@ def hdf5_arrays(path: Path, file_size: int, matlab: bool) -> dict[str, Any]:
                 continue
             elif matlab and h5py.check_ref_dtype(node.dtype) is h5py.Reference:
                 check_contents(entries := entries + node.size, depth)
-                cells = Dataset(node, file_size, False, None)[(...,)].ravel()
+                cells = Dataset(file, name, node, False)[(...,)].ravel()
                 children = {str(i + 1): file[cell] for i, cell in enumerate(cells) if cell}
             else:
                 for field in node.dtype.names or [None]:
                     full = name if field is None else f"{name}/{field}"
-                    arrays[full] = Dataset(node, file_size, matlab, field)
+                    arrays[full] = Dataset(file, name, node, matlab, field)
             pending += [(f"{name}/{k}".lstrip("/"), v, depth + 1) for k, v in children.items()]
     if links and not arrays:
         raise InputError(

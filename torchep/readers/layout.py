@@ -199,7 +199,10 @@ def _without_header(
     top = rows[first]
     skip = int(top[0] == "")
     counts = top[skip:] == [str(i) for i in range(width - skip)]
-    if counts and following and (skip or all(re.search("[.,]", "".join(r[:1])) for r in following)):
+    decimals = any(
+        all(re.search("[.,]", c) for c in cells) for cells in zip(*following, strict=False)
+    )
+    if counts and (skip or decimals):
         # What pandas writes above columns that have no names. A time column starts the same way.
         if skip or not _rises(following):
             layout.first = first + 1
@@ -216,15 +219,26 @@ def _rises(rows: list[Row]) -> bool:
 
 
 def _poses(rows: list[Row], width: int) -> list[tuple[str, str, str]] | None:
-    levels = {row[0].casefold(): row for row in rows}
-    if not {"bodyparts", "coords"} <= levels.keys():
+    """DeepLabCut's last header rows: individuals if there are several, body parts and axes."""
+    rows = [row + [""] * (width - len(row)) for row in rows if any(row)]
+    if len(rows) < 2:
         return None
-    width = max(width, len(levels["coords"]))
-    animals, parts, axes = (
-        ["", *levels.get(level, [""])[1:], *[""] * width][:width]
-        for level in ("individuals", "bodyparts", "coords")
-    )
-    return list(zip(animals, parts, map(str.casefold, axes), strict=True))
+    axes = [cell.casefold() for cell in rows[-1]]
+    if not set(axes) <= {"coords", "x", "y", "z", "likelihood", ""} or axes.count("x") == 0:
+        return None
+    if "coords" not in axes and axes.count("x") < 2:
+        return None
+    points = [i for i, axis in enumerate(axes) if axis not in ("coords", "")]
+    if any(len(row) < len(axes) for row in rows[-2:]) or not all(rows[-2][i] for i in points):
+        return None
+    animals = [""] * len(axes)
+    if len(rows) > 2 and len(rows[-3]) >= len(axes):
+        named = "individuals" in map(str.casefold, rows[-3])
+        animals = rows[-3] if named or len({rows[-3][i] for i in points}) > 1 else animals
+    return [
+        (animals[i], rows[-2][i], axis) if i in points else ("", "", "")
+        for i, axis in enumerate(axes)
+    ]
 
 
 def _decimal_mark(body: list[Row]) -> str | None:

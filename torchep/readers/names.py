@@ -38,7 +38,14 @@ def split_unit(heading: str) -> tuple[str, str]:
     """Part a heading such as "x (µm)" or "time_s" into its name and unit."""
     heading = heading.strip()
     found = len(heading) < 200 and (_BRACKETED.fullmatch(heading) or _SUFFIXED.fullmatch(heading))
-    if found and found[1].strip() and not found[2].isdigit():
+    if not found or not found[1].strip() or not found[2].strip() or found[2].isdigit():
+        return heading, ""
+    # In "f(x)", x is no unit.
+    if (
+        found[1].endswith(" ")
+        or is_unit(found[2])
+        or found[1].casefold() in (*SPATIAL, "t", "time")
+    ):
         return found[1].strip(), found[2].strip()
     return heading, ""
 

@@ -24,7 +24,7 @@ def pose_roles(
         raise InputError(f"Choose body parts with --columns (columns=). {choices}")
     wanted = [str(name) for name in options.columns or parts]
     joint = any(animals) and all("/" in name for name in wanted)
-    frame = next((c for c, (_, part, _) in enumerate(poses) if not part), None)
+    frame = next((c for c, pose in enumerate(poses) if not pose[1] and not table.is_empty(c)), None)
     if frame is not None and (switched_off(options.frame_column) or not table.is_numeric(frame)):
         frame = None
     found = []

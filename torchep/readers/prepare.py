@@ -100,7 +100,7 @@ def without_drift(recording: Recording) -> Recording:
     run = np.repeat(np.arange(len(runs.lengths)), runs.lengths)
     frame = np.arange(rows) + (runs.first_frame - runs.starts)[run]
     moments, moment = np.unique(frame, return_inverse=True)
-    present = np.isfinite(x).all(1)
+    present = np.isfinite(x.sum(1))
     inside = np.diff(run) == 0
     steps = np.flatnonzero(inside & present[:-1] & present[1:])
     company = np.bincount(moment[steps], minlength=len(moments))[moment[steps]]

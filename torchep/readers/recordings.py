@@ -54,7 +54,15 @@ def read_table(table: Table, options: ReadOptions) -> Reading:
     check_count(len(choices[0].coordinates), MAX_DIMENSIONS, "coordinates", "Use --columns.")
     if len({tuple(roles.names) for roles in choices}) > 1:
         raise InputError("The individuals have different coordinates. Choose one with --columns.")
-    timeline = Timeline(table, choices[0], options.dt)
+    try:
+        timeline = Timeline(table, choices[0], options.dt)
+    except InputError as error:
+        if not choices[0].guessed:
+            raise
+        raise InputError(
+            f"{error} The column was taken for a clock from its values; if it is a coordinate, "
+            "name it in --columns."
+        ) from None
     roles, runs = timeline.roles, timeline.runs
     sources = []
     for choice in choices:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchep.errors import InputError
+from torchep.limits import MAX_DIMENSIONS
 from torchep.readers import guess
-from torchep.readers.guards import counted, listing
+from torchep.readers.guards import check_count, counted, listing
 from torchep.readers.names import BOOKKEEPING, KEYS, SPATIAL, kind_of, plain, stem
 from torchep.readers.options import ReadOptions, switched_off
 from torchep.readers.table import Table
@@ -47,9 +48,16 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
     for c in every:
         if kinds[c] == "time" and plain(table.units[c]) in ("frame", "frames"):
             kinds[c] = "index" if "frame" in kinds.values() else "frame"
-    if 0 in kinds and not table.headings[0] and all(table.headings[1:2] or [""]):
+    if (
+        table.in_memory
+        and 0 in kinds
+        and not table.headings[0]
+        and all(table.headings[1:2] or [""])
+    ):
         kinds[0] = "index"
-    asked = table.chosen or [table.find(c, "columns") for c in options.columns or ()]
+    asked = table.chosen
+    if asked is None:
+        asked = [table.find(c, "columns") for c in options.columns or ()]
     if len(set(asked)) < len(asked):
         raise InputError("--columns names a column twice. Name each coordinate once.")
     roles = Roles(coordinates=asked, asked=bool(asked))
@@ -66,15 +74,21 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         if (kinds[c] is None and not (named and clocked))
         or (kinds[c] in ("index", "label") and not clocked)
     ]
+    if not asked and not named and len(unknown) > MAX_DIMENSIONS + len(KEYS):
+        check_count(len(unknown), MAX_DIMENSIONS, "coordinates", "Choose fewer with --columns.")
+    if not clocked and roles.track is None and options.track_column is None:
+        _refuse_text_labels(table, [c for c in every if not table.is_numeric(c) and c not in asked])
     counters = _guess_keys(table, unknown, kinds, roles, options, strict=not named)
     if not asked:
         rest = [c for c in free if kinds[c] not in (*BOOKKEEPING, "feature") and c not in counters]
+        rest = rest or [c for c in free if kinds[c] == "feature"]
         roles.coordinates = spatial if spatial[1:] else _remaining(table, rest, spatial)
     roles.names = [table.name(c) for c in roles.coordinates]
     if len(set(roles.names)) < len(roles.names):
         roles.names = [f"{table.name(c)} ({c + 1})" for c in roles.coordinates]
     used = roles.coordinates + roles.keys + roles.likelihoods * bool(options.min_likelihood)
-    if unused := [table.label(c) for c in every if c not in used]:
+    empty = [f"{name} (empty)" for c, name in enumerate(table.headings) if name and c not in kinds]
+    if unused := [table.label(c) for c in every if c not in used] + empty:
         table.notes.append(f"Did not use {counted(len(unused), 'column')}: {listing(unused, 8)}.")
     return roles
 
@@ -97,6 +111,7 @@ def _named_keys(
             found = [c for c in found if _repeats(table, c)]
         if key == "frame":
             found = [c for c in found if table.is_numeric(c)]
+            found = [c for c in found if "frame" in plain(table.headings[c])] or found
         if any(not table.same(found[0], other) for other in found[1:]):
             raise InputError(
                 f"Several columns could be the {key}, and they differ: "
@@ -168,14 +183,10 @@ def _guess_keys(
     track = table.track_of(0, rows) if roles.track is None else table.labels(roles.track, 0, rows)
     track = np.nan_to_num(track, nan=-1)
     with np.errstate(all="ignore"):
-        labels = _labels(table, sample, roles) if strict else []
+        labels = _labels(table, sample, roles)
         clocks = [c for c in columns if c not in labels and guess.is_clock(sample[c], track)]
-    if labels and roles.track is None and options.track_column is None:
-        raise InputError(
-            f"{table.title(labels[0]).capitalize()} holds whole numbers that repeat, as track or "
-            "frame numbers do. Name the column of tracks with --track_column, or give "
-            "--track_column none. If it is a coordinate, name it in --columns."
-        )
+    if labels and len(table.lengths) == 1 and options.track_column is None:
+        raise _may_be_tracks(table, labels[0])
     if roles.track is None and len(table.lengths) == 1:
         clocks += [c for c in columns if kinds[c] == "index" and c not in clocks]
     if not strict:
@@ -184,6 +195,21 @@ def _guess_keys(
     if strict and not roles.asked:
         _refuse_likelihood(table, {c: v for c, v in sample.items() if c not in counters})
     return counters
+
+
+def _refuse_text_labels(table: Table, columns: list[int]) -> None:
+    for c in columns:
+        labels = table.labels(c, 0, min(table.rows, _SAMPLE_VALUES))
+        if not np.isnan(labels).any() and guess.is_label(labels, []):
+            raise _may_be_tracks(table, c)
+
+
+def _may_be_tracks(table: Table, column: int) -> InputError:
+    return InputError(
+        f"The values in {table.title(column)} repeat, as track or frame numbers do. Name the "
+        "column of tracks with --track_column, or give --track_column none. If it is a "
+        "coordinate, name it in --columns."
+    )
 
 
 def _is_clean(table: Table, column: int) -> bool:
@@ -250,6 +276,6 @@ def _refuse_likelihood(table: Table, sample: dict[int, np.ndarray]) -> None:
         wider = sum(bool(((v < 0) | (v > 1)).any()) for v in sample.values())
     if suspects and wider >= 2:
         raise InputError(
-            f"{table.title(suspects[0]).capitalize()} lies between 0 and 1, as a likelihood does. "
+            f"The values in {table.title(suspects[0])} lie between 0 and 1, as likelihoods do. "
             "Name the coordinates with --columns (columns=)."
         )

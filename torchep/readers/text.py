@@ -38,7 +38,7 @@ def read_text(raw: bytes, options: ReadOptions) -> CellTable:
 def parse_text(text: bytes, decimal: str | None) -> CellTable:
     """Parse UTF-8 whose lines end in a line feed."""
     head = _head(text)
-    layout = find_layout([line.decode() for line in head], decimal)
+    layout = find_layout(_records([line.decode() for line in head]), decimal)
     body = text[sum(len(line) + 1 for line in head[: layout.first]) :]
     if any(mark in body for mark in (b"#", b"%", b"//", b"```")):
         body = re.sub(f"(?m)^{COMMENT}.*".encode(), b"#", body)
@@ -71,6 +71,17 @@ def _head(text: bytes) -> list[bytes]:
         lines.append(line.removesuffix(b"\n"))
         size += len(line)
         numeric += re.match(rb"[\s\",;|+-]*\d", line) is not None
+    return lines
+
+
+def _records(lines: list[str]) -> list[str]:
+    """Join the lines of a quoted cell into the first of them, and leave the others blank."""
+    for i in range(len(lines)):
+        if lines[i].count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', lines[i]):
+            for j in range(i + 1, min(i + 20, len(lines))):
+                if lines[j].count('"') % 2:
+                    lines[i : j + 1] = [" ".join(lines[i : j + 1]), *[""] * (j - i)]
+                    break
     return lines
 
 
@@ -124,8 +135,8 @@ def _check_last_number(body: bytes, layout: Layout) -> None:
         )
 
 
-def _scan(body: bytes, separator: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """For each record: its line from 0, its fields, and whether it is blank or a comment."""
+def _scan(body: bytes, separator: str, first_line: int) -> tuple[np.ndarray, ...]:
+    """For each record: its line, its fields, and whether it is blank or a comment."""
     data = np.frombuffer(body, np.uint8)
     line_ends = ends = np.flatnonzero(data == ord("\n"))
     visible = data > ord(" ")
@@ -137,24 +148,22 @@ def _scan(body: bytes, separator: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
         quotes = np.flatnonzero(data == ord('"'))
         ends, marks = (at[np.searchsorted(quotes, at) % 2 == 0] for at in (ends, marks))
         if len(quotes) % 2:
-            return np.searchsorted(line_ends, ends[-1:] + 1 if len(ends) else [0]), *[ends[:0]] * 3
+            line = first_line + np.searchsorted(line_ends, ends.max(initial=-1) + 1)
+            raise InputError(
+                f"A quotation mark in line {line} or above is never closed, so the file is "
+                "damaged or truncated. Correct that line."
+            )
     starts = np.concatenate([[0], ends[:-1] + 1])
     fields = np.diff(np.searchsorted(marks, ends), prepend=0) + (separator != " ")
     blank = ~np.logical_or.reduceat(visible, starts)
     comment = (ends - starts == 1) & (data[starts] == ord("#"))
-    return np.searchsorted(line_ends, starts), fields, blank, comment
+    return first_line + np.searchsorted(line_ends, starts), fields, blank, comment
 
 
 def _parse(body: bytes, layout: Layout) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows of data, and the line of each."""
     body = body if body.endswith(b"\n") else body + b"\n"
-    lines, fields, blank, comment = _scan(body, layout.separator)
-    lines = lines + layout.first + 1
-    if len(fields) == 0:
-        raise InputError(
-            f"A quotation mark in line {lines[0]} or soon after is never closed, so the file is "
-            "damaged or truncated. Correct that line."
-        )
+    lines, fields, blank, comment = _scan(body, layout.separator, layout.first + 1)
     width = len(layout.headings)
     named = max((i + 1 for i, heading in enumerate(layout.headings) if heading), default=0)
     # A line of tabs alone is a row of empty cells.
