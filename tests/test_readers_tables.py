@@ -209,6 +209,12 @@ def test_deeplabcut_parts_are_chosen_by_name(poses, save):
         ("# t x y\n" + lines(TIMES, X, Y, separator=" "), 0.04),
         ("sample,a,b\n" + lines(FRAMES, X, Y), None),
         ("0,1\n" + lines(X, Y), None),
+        ("time,bead,trap\n" + lines(TIMES, X, Y), 0.04),
+        ("time,1,2\n" + lines(TIMES, X, Y), 0.04),
+        ("60,2,0\ntime,x,y\n" + lines(TIMES, X, Y), 0.04),
+        ("1. setting,5\n" * 150 + "time,x,y\n" + lines(TIMES, X, Y), 0.04),
+        ("ramp,x,y\n" + lines(TIMES, X, Y), None),
+        (lines((FRAMES * 100 / 3).round(), X, Y), None),
         ("0,1,2\n" + lines(FRAMES, X, Y), None),
         (",0,1\n" + lines(FRAMES, X, Y), None),
         ('"x" "y"\n' + lines([f'"{i}"' for i in FRAMES], X, Y, separator=" "), None),
@@ -216,7 +222,7 @@ def test_deeplabcut_parts_are_chosen_by_name(poses, save):
         ("time,x,y\n" + lines([f"2024-01-02 10:00:{t:06.3f}" for t in TIMES], X, Y), 0.04),
         ("x,y,likelihood\n" + lines(X, Y, X / 100), None),
     ],
-    ids=range(15),
+    ids=range(21),
 )
 def test_bookkeeping_never_becomes_a_coordinate(save, text, dt):
     data = read(save(text))
@@ -293,6 +299,7 @@ LONG = walk(200)[:, 0]
         ("well,x,y\n" + lines(["A"] * 30 + ["B"] * 30, X, Y), {}, r"'well' repeat"),
         ("spur,x,y\n" + lines(FRAMES // 30, X, Y), {}, r"'spur' repeat"),
         (lines(X, Y, 1 - X / 1000), {}, r"column 3.*likelihood.*--columns"),
+        (lines(*np.c_[X, Y]), {}, "transposed.*--axes dim time"),
         ("1,5\n2,25\n1,75\n", {}, "--decimal"),
         ("x;y\n998;5\n1,002;6\n", {}, "--decimal"),
         ("x,y\n1,2\n2,1\n", {"min_likelihood": 0.5}, "needs a column called likelihood"),
@@ -317,6 +324,8 @@ def test_options_settle_what_was_refused(save):
     assert values(read(save("1,5\n2,25\n1,75\n"), decimal=","))[:, 0].tolist() == [1.5, 2.25, 1.75]
     assert values(read(save("x;y\n998;5\n1,002;6\n"), decimal="."))[:, 0].tolist() == [998, 1002]
     assert read(save(lines(FRAMES // 20, FRAMES % 20, X, Y)), track_column=1).steps == 57
+    turned = read(save(lines(*np.c_[TIMES, X, Y])), axes=["dim", "time"])
+    np.testing.assert_array_equal(values(turned), np.c_[X, Y])
     japanese = save("位置\n1.5\n0.5\n", encoding="shift_jis")
     assert read(japanese, encoding="shift_jis").names == ("位置",)
 

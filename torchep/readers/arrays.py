@@ -238,7 +238,8 @@ def _axes(
                 "which axis is time: --axes time batch, or --axes batch time."
             )
         frames = size.get("batch", 1) * size["time"]
-        if (size["dim"] > size["time"] and size["dim"] > frames // 10) or _smoother_across(first):
+        wide = size["dim"] > size["time"] and size["dim"] > frames // 10
+        if wide or (len(shape) == 3 and size["time"] == 1) or _smoother_across(first):
             example = "dim time" if len(shape) == 2 else "time batch dim"
             raise InputError(
                 f"{label} has shape {shape}, which reads as ({', '.join(axes)}), but it looks "

@@ -101,6 +101,10 @@ def _count(row: Row, sort: str) -> int:
     return sum(_sort_of(cell) == sort for cell in row)
 
 
+def _known(row: Row) -> int:
+    return sum(_sort_of(cell) == "text" and kind_of(cell) is not None for cell in row)
+
+
 def _misfit(lines: list[str], separator: str) -> tuple[int, int]:
     """How badly a separator explains some lines: those left whole or without numbers, then text."""
     rows = [_split(line, separator) for line in lines]
@@ -124,9 +128,13 @@ def _read_head(lines: list[str], content: list[int], comments: set[int], separat
 
     def is_data(row: Row) -> bool:
         cells = [row[i] for i in numeric if i < len(row)]
-        return len(row) >= filled and _count(cells, "number") > _count(cells, "text")
+        mostly = _count(cells, "number") > _count(cells, "text")
+        return len(row) >= filled and mostly and not _known(cells)
 
-    first = next((i for i, row in rows.items() if is_data(row)), None)
+    # A few lines of numbers may stand above a header that is plainly one.
+    plain = (i for i in content[:5] if _known(rows[i]) > 1 and not _count(rows[i], "number"))
+    top = next(plain, -1)
+    first = next((i for i, row in rows.items() if i > top and is_data(row)), None)
     if first is None:
         raise _no_numbers()
     above = {i: row for i, row in rows.items() if i < first}
@@ -143,7 +151,7 @@ def _read_head(lines: list[str], content: list[int], comments: set[int], separat
         return _without_header(rows, first, separator, width, filled)
 
     def merit(i: int) -> tuple[int, bool, bool, int, int]:
-        known = sum(kind_of(heading) is not None for heading in headers[i])
+        known = _known(headers[i])
         named = sum(map(bool, headers[i]))
         return known, not _is_units(headers[i]), i not in comments, named, -i if known else i
 
@@ -172,10 +180,10 @@ def _as_header(
             if len(parts := re.split(pattern, line)) in (width, width - 1) and len(parts) > 1:
                 row = parts
                 break
-    known = sum(kind_of(cell) is not None for cell in row)
+    known = _known(row)
     if not _count(row, "text") or (_count(row, "number") and not known):
         return None
-    if known and _count(row, "number") >= _count(row, "text") and kind_of(row[-1]) is None:
+    if _count(row, "number") and sum(map(bool, row)) == 2:  # A setting, such as "time,10".
         return None
     if comment and not known and (separator == " " or width == 1):
         return None

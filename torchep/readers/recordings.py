@@ -1,13 +1,14 @@
 """From one table to its recording: coordinates in order, runs, time step and what was read."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from torchep.errors import InputError
 from torchep.limits import MAX_DIMENSIONS
+from torchep.readers.arrays import array_table
 from torchep.readers.guards import check_count, counted
 from torchep.readers.names import KEYS
 from torchep.readers.options import ReadOptions, switched_off
@@ -49,6 +50,11 @@ class Reading:
 
 
 def read_table(table: Table, options: ReadOptions) -> Reading:
+    if table.in_memory and options.axes not in (None, ("time", "dim"), ("time",)):
+        # A first column of names becomes no frame.
+        numeric = [c for c in range(len(table.headings)) if table.is_numeric(c)]
+        matrix = table.numbers(numeric or [0], 0, table.rows)
+        table = array_table({"": matrix}, table.format, options)
     poses = table.poses
     choices = pose_roles(table, poses, options) if poses else [find_roles(table, options)]
     check_count(len(choices[0].coordinates), MAX_DIMENSIONS, "coordinates", "Use --columns.")
@@ -64,6 +70,8 @@ def read_table(table: Table, options: ReadOptions) -> Reading:
             "name it in --columns."
         ) from None
     roles, runs = timeline.roles, timeline.runs
+    if roles.unitless:
+        runs = replace(runs, times=None)
     sources = []
     for choice in choices:
         frames: Any = _coordinates(table, choice)

@@ -26,6 +26,7 @@ class Roles:
     Attributes:
         asked: the user chose the coordinates, so none is dropped for being constant.
         guessed: the time or frame was recognised from its values alone.
+        unitless: the time column orders the rows and shows their gaps, but gives no dt.
     """
 
     coordinates: list[int] = field(default_factory=list)
@@ -36,6 +37,7 @@ class Roles:
     likelihoods: list[int] = field(default_factory=list)
     asked: bool = False
     guessed: bool = False
+    unitless: bool = False
 
     @property
     def keys(self) -> list[int]:
@@ -48,6 +50,8 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
     for c in every:
         if kinds[c] == "time" and plain(table.units[c]) in ("frame", "frames"):
             kinds[c] = "index" if "frame" in kinds.values() else "frame"
+        elif kinds[c] in ("track", "label") and _has_fractions(table, c):
+            kinds[c] = None  # A column called "bead" may hold the bead's position.
     if (
         table.in_memory
         and 0 in kinds
@@ -74,6 +78,11 @@ def find_roles(table: Table, options: ReadOptions) -> Roles:
         if (kinds[c] is None and not (named and clocked))
         or (kinds[c] in ("index", "label") and not clocked)
     ]
+    if not asked and not named and table.in_memory and len(unknown) > max(table.rows, 4):
+        raise InputError(
+            f"The table has {counted(table.rows, 'row')} and {len(unknown)} columns, so it looks "
+            "transposed. If time runs along the rows, give --axes dim time (axes=)."
+        )
     if not asked and not named and len(unknown) > MAX_DIMENSIONS + len(KEYS):
         check_count(len(unknown), MAX_DIMENSIONS, "coordinates", "Choose fewer with --columns.")
     if not clocked and roles.track is None and options.track_column is None:
@@ -118,6 +127,13 @@ def _named_keys(
                 f"{listing(map(table.handle, found))}. Choose one with --{key}_column."
             )
         setattr(roles, key, found[0] if found else None)
+
+
+def _has_fractions(table: Table, column: int) -> bool:
+    if not (table.is_numeric(column) and _is_clean(table, column)):
+        return False
+    values = table.column(column, 0, 1000)
+    return not guess.is_whole(values) and len(np.unique(values)) > len(values) / 2
 
 
 def _repeats(table: Table, column: int) -> bool:
@@ -189,8 +205,6 @@ def _guess_keys(
         raise _may_be_tracks(table, labels[0])
     if roles.track is None and len(table.lengths) == 1:
         clocks += [c for c in columns if kinds[c] == "index" and c not in clocks]
-    if not strict:
-        clocks = [c for c in clocks if kinds[c] == "index" or guess.is_whole(sample[c])]
     counters = labels + _assign_clocks(table, {c: sample[c] for c in clocks}, roles, options)
     if strict and not roles.asked:
         _refuse_likelihood(table, {c: v for c, v in sample.items() if c not in counters})
@@ -247,7 +261,6 @@ def _assign_clocks(
     def is_dt(c: int) -> bool:
         return options.dt is not None and math.isclose(steps[c], options.dt, rel_tol=0.05)
 
-    # Whole numbers may be milliseconds or every tenth frame, so they give no dt unasked.
     frames = [c for c in clocks if guess.is_whole(clocks[c])]
     times = [c for c in clocks if c not in frames]
     from_zero = [c for c in times if np.nanmin(clocks[c]) >= 0 or is_dt(c)]
@@ -263,10 +276,16 @@ def _assign_clocks(
                 "the time. Name it with --time_column, and the coordinates with --columns."
             )
         roles.time, roles.guessed = times[0], True
+        heading = table.headings[roles.time]
+        roles.unitless = bool(heading) and kind_of(heading) != "index"
     elif frames and roles.time is None and roles.frame is None and options.frame_column is None:
         # An index counts rows, whereas frame numbers skip and start again.
         frames.sort(key=lambda c: bool((np.diff(np.sort(clocks[c])) == 1).all()))
-        roles.frame, roles.guessed = frames[0], True
+        if steps[frames[0]] < 1.5:
+            roles.frame, roles.guessed = frames[0], True
+        elif options.time_column is None:
+            # Whole numbers may be milliseconds or every tenth frame.
+            roles.time, roles.guessed, roles.unitless = frames[0], True, True
     return counters
 
 

@@ -70,7 +70,7 @@ def _head(text: bytes) -> list[bytes]:
             break
         lines.append(line.removesuffix(b"\n"))
         size += len(line)
-        numeric += re.match(rb"[\s\",;|+-]*\d", line) is not None
+        numeric += re.fullmatch(rb"[\s\",;|+-]*\d[\d\s\".,;|eE+-]*", line) is not None
     return lines
 
 
