@@ -19,6 +19,8 @@ _LEAST_MEMORY = 0.1
 _FREE_RELAXATION = 0.03
 _MOST_RELAXATION = 0.15
 _LEAST_FRAMES = 10_000
+# The variance that noise may add to a step, in units of the step's own.
+_MOST_NOISE = 1.5
 
 
 @dataclass(frozen=True)
@@ -170,7 +172,7 @@ def _strides(data: Trajectories, sample: Chunk, directions: np.ndarray) -> tuple
         curvature = np.linalg.eigvalsh(scale @ (three - 2 * two + one) @ scale)[-1]
         chance = 8 * (1 + max(noise, 0)) * np.sqrt(len(one) / len(_anchors(sample, lags[-1])))
         smoothness = curvature / (0.03 + chance)
-        trouble = max(noise / stride, smoothness, 1.0)
+        trouble = max(noise / (_MOST_NOISE * stride), smoothness, 1.0)
         # An average reaches back into the smooth lags, so the stride must clear them twice over.
         if trouble < 0.7 * least_trouble or (trouble == 1 and (least_trouble > 1 or was_smooth)):
             was_smooth = smoothness > 1 or (was_smooth and least_trouble > 1)

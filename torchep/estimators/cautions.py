@@ -160,6 +160,14 @@ def _camera(evidence: Evidence) -> Iterator[Caution]:
             "noisy to compare several lags. Its interval leaves that error out. Record longer "
             "tracks, of at least ten frames.",
         )
+    if motion.jumps.any():
+        yield Caution(
+            "outliers",
+            f"A few huge steps in {evidence.named(motion.jumps)} outweigh all the others, as "
+            "tracking errors or the wrap of an angle do. They inflate the noise, so the rate may "
+            "be far too low. Mark those frames as missing (NaN, or --min-likelihood), or give the "
+            "angle's period.",
+        )
     if motion.noise.any() and motion.noise_share > 0.2:
         yield Caution(
             "localisation_noise",
@@ -220,7 +228,7 @@ def _fit(evidence: Evidence) -> Iterator[Caution]:
         gap = bound.train_value - bound.value
         if (
             gap > max(0.4 * bound.train_value, 3 * bound.stderr)
-            and gap > 0.01 * evidence.scales.rate
+            and gap > 40 * rate.resolution
         ):
             yield Caution(
                 "overfitting",

@@ -24,7 +24,7 @@ from torchep.splits import Split
 # Standard deviations by which Gaussians must add to the validated current: to leave the linear
 # field, to grow once the current is known to be nonlinear, and to try a still finer covering.
 _TO_LEAVE_LINEAR, _TO_GROW, _TO_REFINE = 3.0, 1.0, 4.0
-_LEAST_GAIN = 0.02
+_LEAST_GAIN = 0.05
 _LEAST_VARIATION = 0.004
 _CROSSINGS = 1.0
 _RIDGES = 4.0 ** np.arange(8)

@@ -35,6 +35,7 @@ class Motion:
         noise_share: the largest share of a direction's spread that is noise, after averaging.
         wraps: whether steps come near half a period.
         trends: the properties that change over the recording, in words.
+        jumps: where a few huge steps outweigh all others.
     """
 
     noise: np.ndarray
@@ -46,6 +47,7 @@ class Motion:
     noise_share: float
     wraps: bool
     trends: list[str]
+    jumps: np.ndarray
 
 
 def examine(data: Trajectories, scales: Survey) -> Motion:
@@ -62,12 +64,19 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
     explained = 2 * np.maximum(np.abs(c2 - c3) / moving - chance / 2, 0)
     effect = np.where(np.abs(anomaly) > np.maximum(chance, 0.02) + explained, anomaly, 0)
 
-    along = [scales.directions.T @ product @ scales.directions for product in products]
+    # The survey saw half of the data, whose spread may differ from the whole's.
+    z = (x - x[0]) @ scales.directions
+    straight = z[:, : z.shape[1] - len(scales.angles)]
+    directions = scales.directions.copy()
+    if straight.size:
+        spread = np.atleast_2d(np.cov(straight.T))
+        directions[:, : len(spread)] = directions[:, : len(spread)] @ inverse_root(spread)
+    along = [directions.T @ product @ directions for product in products]
     averaged, averaged_counts = along, counts
     if scales.stride > 1:
         coarse = data.sample(frames * min(scales.stride, 4), 2**6 * scales.stride)
         coarse = coarse.averaged(scales.stride)
-        moves = np.diff(to_host(coarse.x) @ scales.directions, axis=0).T
+        moves = np.diff(to_host(coarse.x) @ directions, axis=0).T
         averaged, averaged_counts = _step_products(moves * (coarse.remaining[:-1] > 0), coarse)
     periods = np.array([period or np.inf for period in data.period])
     return Motion(
@@ -79,7 +88,8 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
         relaxation=_relaxation(along),
         noise_share=float(np.linalg.eigvalsh(averaged[2] - averaged[1])[-1]),
         wraps=bool((np.sqrt(c0) > periods / 6).any()),
-        trends=_trends(data, sample, x @ scales.directions, steps, len(scales.angles)),
+        trends=_trends(data, sample, straight.T, steps),
+        jumps=_jumps(steps, int(counts[0])),
     )
 
 
@@ -110,9 +120,16 @@ def _relaxation(products: list[np.ndarray]) -> float:
     return spread if spread > 0.9 else min(spread, max(without_noise, 0.0))
 
 
-def _trends(
-    data: Trajectories, sample: Chunk, z: np.ndarray, steps: np.ndarray, angles: int
-) -> list[str]:
+def _jumps(steps: np.ndarray, count: int) -> np.ndarray:
+    """Where the largest half percent of the steps hold ten times their share for a Gaussian."""
+    squares, few = steps**2, max(count // 200, 1)
+    largest = np.partition(squares, -few, axis=1)[:, -few:]
+    # Positions in whole pixels make most steps zero, and the rest all alike.
+    smallest = squares.min(1, where=squares > 0, initial=np.inf)
+    return (largest.sum(1) > 0.5 * squares.sum(1)) & (largest.max(1) > 25 * smallest)
+
+
+def _trends(data: Trajectories, sample: Chunk, z: np.ndarray, steps: np.ndarray) -> list[str]:
     """Regress position, spread and step size on the time within each track."""
     begins = np.diff(data.track, prepend=-1) != 0
     ends = np.diff(data.track, append=-1) != 0
@@ -123,7 +140,6 @@ def _trends(
     frame = np.repeat(offset - first[track], sample.lengths) + counting(sample.lengths)
     phase = frame / np.repeat(span[track], sample.lengths) - 0.5
 
-    z = z[:, : z.shape[1] - angles].T
     z = z - z.mean(1, keepdims=True)
     z = z / np.maximum(z.std(1, keepdims=True), 1e-300)
     real = sample.remaining[:-1] > 0

@@ -25,7 +25,9 @@ from torchep.uncertainty import jackknife, mean_rate
 
 _MOST_VARIANCE_ERROR = 0.25
 # Beyond this, following the exponential amplifies scatter faster than it removes bias.
-_MOST_VARIANCE_DECAY = 0.15
+_MOST_VARIANCE_DECAY = 0.4
+# Each order changes the result by about this share of what the one before it did.
+_CONVERGENCE = 0.25
 _LEAST_GROUPS = 15
 _RELAXATIONS_PER_GROUP = 10
 
@@ -83,6 +85,11 @@ class _Extrapolated:
             self.variances -= sums.steps * model.noise_bias
         self.training = np.column_stack([self.currents, self.variances, sums.steps])[training]
 
+    def change_from(self, lower: "_Extrapolated") -> tuple[float, float]:
+        """How much the training ratio exceeds that of a lower order, and the error of that."""
+        both = np.hstack([self.training, lower.training])
+        return jackknife(lambda totals: _ratio(totals[..., :3]) - _ratio(totals[..., 3:]), both)
+
     def resolved(self) -> bool:
         variance, error = mean_rate(self.training[:, 1], self.training[:, 2])
         return self.order == 0 or error < _MOST_VARIANCE_ERROR * variance
@@ -102,17 +109,23 @@ def calibrate(sums: LaggedSums, training: np.ndarray) -> Calibration:
     while not chosen.resolved():
         chosen = _Extrapolated(sums, model, training, chosen.order - 1)
     truncation = 0.0
-    while usual <= chosen.order < highest:
-        higher = _Extrapolated(sums, model, training, chosen.order + 1)
+    if usual <= chosen.order:
         value, error = jackknife(_ratio, chosen.training)
-        both = np.hstack([higher.training, chosen.training])
-        change, scatter = jackknife(lambda t: _ratio(t[..., :3]) - _ratio(t[..., 3:]), both)
-        if not (higher.resolved() and value > 0):
-            break
-        truncation = float(np.sqrt(max(change**2 - 2 * scatter**2, 0)) / value)
-        if abs(change) < max(3 * scatter, 0.5 * error):
-            break
-        chosen = higher
+        last_change = 0.0
+        if chosen.order > 1:
+            last_change, _ = chosen.change_from(_Extrapolated(sums, model, training, 1))
+        while value > 0 and chosen.order < highest:
+            higher = _Extrapolated(sums, model, training, chosen.order + 1)
+            if not higher.resolved():
+                break
+            change, scatter = higher.change_from(chosen)
+            # The last change is measured far better than this one, and foretells its size.
+            bias = max(np.sqrt(max(change**2 - 2 * scatter**2, 0)), _CONVERGENCE * abs(last_change))
+            truncation = float(bias / value)
+            if bias < max(1.5 * scatter, 0.3 * error):
+                break
+            chosen, last_change = higher, min(abs(change), bias)
+            truncation *= _CONVERGENCE
     current, variance, _ = chosen.training.sum(0)
     scale = 2 * current / variance if variance > 0 else 0.0
     return Calibration(
