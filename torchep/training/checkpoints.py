@@ -18,6 +18,7 @@ from torchep.errors import InputError
 from torchep.fields.layout import describe
 from torchep.fields.storage import save_field
 from torchep.limits import MAX_FIELD_BYTES
+from torchep.training.loaders import EPOCH_BATCHES
 from torchep.training.selection import COLUMNS, Selection
 from torchep.trajectories import Trajectories
 
@@ -153,10 +154,13 @@ def restore(
             for name in ("exp_avg", "exp_avg_sq")
         ]
         rows = torch.tensor(selection.rows)
-        epochs = checkpoint["loops"]["fit_loop"]["epoch_progress"]["current"]["processed"]
+        loop = checkpoint["loops"]["fit_loop"]
+        epochs = loop["epoch_progress"]["current"]["processed"]
+        batches = loop["epoch_loop.batch_progress"]["total"]["processed"]
         tensors = [rows, *selection.weights.values(), *module.parameters()]
         sound = (
             rows.shape == (epochs, len(COLUMNS))
+            and batches == epochs * EPOCH_BATCHES
             and selection.best in range(epochs)
             and selection.improved in range(epochs)
             and all(parameter.shape == moment.shape for parameter, moment in moments)

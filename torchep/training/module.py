@@ -19,6 +19,7 @@ from torchep.training.windows import Batch, Window
 # Step t has the weight t ** _RECENCY in the average, so most of it is the last fifth of the fit.
 _RECENCY = 4
 _WHITENING_BATCHES = 8
+_FLOAT32_STEP = 1e36
 
 
 class CurrentModule(LightningModule):
@@ -48,7 +49,9 @@ class CurrentModule(LightningModule):
             raise InputError(
                 "The field has no trainable parameters. To measure it as it is, use torchep.apply."
             )
-        self.save_hyperparameters({"learning_rate": positive("learning_rate", learning_rate)})
+        if (rate := positive("learning_rate", learning_rate)) > _FLOAT32_STEP:
+            raise diverged("its first step overflows")
+        self.save_hyperparameters({"learning_rate": rate})
         self.field = field
         self.learner = deepcopy(field).train()
         self._sums: dict[str, tuple[Tensor, Window]] = {}
