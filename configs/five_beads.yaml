@@ -8,11 +8,8 @@ system:
   spring: 1
   friction: 1
 simulation:
-  steps: 120000
-  dt: 1e-3
-  batch: 50
+  steps: 150000
+  dt: 4e-3
+  batch: 20
   method: euler
-field:
-  family: auto
-fit: auto
 seed: 0

@@ -9,9 +9,9 @@ system:
   spring: 1
   friction: 1
 simulation:
-  steps: 120000
+  steps: 400000
   dt: 1e-2
-  batch: 50
+  batch: 10
   method: exact
 field:
   family: gaussian
