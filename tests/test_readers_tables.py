@@ -179,7 +179,8 @@ def poses():
 
 
 def test_deeplabcut_individuals_are_tracks(poses, save):
-    for source in (poses, save(poses.to_csv())):
+    annotated = save(poses.to_csv().replace("\n", ",checked\n"), "annotated.csv")
+    for source in (poses, save(poses.to_csv()), annotated):
         data = read(source, columns=["nose"])
         assert (data.tracks, data.names) == (2, ("nose_x", "nose_y"))
         np.testing.assert_array_equal(values(data), np.r_[poses.iloc[:, :2], poses.iloc[:, 6:8]])

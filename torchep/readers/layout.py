@@ -232,11 +232,11 @@ def _poses(rows: list[Row], width: int) -> list[tuple[str, str, str]] | None:
     if len(rows) < 2:
         return None
     axes = [cell.casefold() for cell in rows[-1]]
-    if not set(axes) <= {"coords", "x", "y", "z", "likelihood", ""} or axes.count("x") == 0:
+    if axes.count("x") < (1 if "coords" in axes else 2):
         return None
-    if "coords" not in axes and axes.count("x") < 2:
+    points = [i for i, axis in enumerate(axes) if axis in ("x", "y", "z", "likelihood")]
+    if "coords" not in axes and (axes[0] or "likelihood" not in axes):
         return None
-    points = [i for i, axis in enumerate(axes) if axis not in ("coords", "")]
     if any(len(row) < len(axes) for row in rows[-2:]) or not all(rows[-2][i] for i in points):
         return None
     animals = [""] * len(axes)
@@ -244,7 +244,7 @@ def _poses(rows: list[Row], width: int) -> list[tuple[str, str, str]] | None:
         named = "individuals" in map(str.casefold, rows[-3])
         animals = rows[-3] if named or len({rows[-3][i] for i in points}) > 1 else animals
     return [
-        (animals[i], rows[-2][i], axis) if i in points else ("", "", "")
+        (animals[i], rows[-2][i], axis) if i in points else ("", "", axis)
         for i, axis in enumerate(axes)
     ]
 

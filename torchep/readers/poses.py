@@ -16,7 +16,7 @@ def pose_roles(
     Parts written as "mouse1/nose" make one track, in which several individuals can be joined.
     """
     parts = list(dict.fromkeys(part for _, part, _ in poses if part))
-    animals = list(dict.fromkeys(animal for animal, part, _ in poses if part))
+    animals = sorted({animal for animal, part, _ in poses if part})
     choices = f"The body parts are {listing(parts, 100)}."
     if any(animals):
         choices += f" For one individual, write {listing([f'{animals[0]}/{parts[0]}'])}."
@@ -24,7 +24,8 @@ def pose_roles(
         raise InputError(f"Choose body parts with --columns (columns=). {choices}")
     wanted = [str(name) for name in options.columns or parts]
     joint = any(animals) and all("/" in name for name in wanted)
-    frame = next((c for c, pose in enumerate(poses) if not pose[1] and not table.is_empty(c)), None)
+    others = [c for c, pose in enumerate(poses) if not pose[1] and pose[2] in ("coords", "")]
+    frame = next((c for c in others if not table.is_empty(c)), None)
     if frame is not None and (switched_off(options.frame_column) or not table.is_numeric(frame)):
         frame = None
     found = []
