@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-_LEAF = 128
-_PAIRS = 2**17
+# Positions are halved, to shed distant sources, until this few of them or of their pairs are left.
+_LEAF_ROWS, _LEAF_PAIRS = 16, 2**18
+_PAIRS = 2**16
 
 
 class DirectSum(nn.Module):
@@ -50,7 +51,7 @@ class DirectSum(nn.Module):
             near = ((sources - (low + high) / 2).abs() - (high - low) / 2).amax(1) < 1
             kept = near.nonzero()[:, 0]
             sources, values = sources.index_select(0, kept), values.index_select(0, kept)
-            if len(rows) <= _LEAF:
+            if len(rows) <= _LEAF_ROWS or len(rows) * len(sources) <= _LEAF_PAIRS:
                 sums[rows] = _all_pairs(here, sources, values)
             else:
                 halves = rows[here[:, (high - low).argmax()].argsort()].chunk(2)
@@ -60,7 +61,7 @@ class DirectSum(nn.Module):
 
 def _all_pairs(points: Tensor, sources: Tensor, values: Tensor) -> Tensor:
     sums = values.new_zeros(len(points), values.shape[1])
-    one, size = values.new_ones(()), _PAIRS // len(points)
+    one, size = values.new_ones(()), max(_PAIRS // len(points), 1)
     for columns, part in zip(
         sources.T.contiguous().split(size, 1), values.split(size), strict=True
     ):

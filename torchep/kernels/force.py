@@ -13,18 +13,21 @@ from torch import Tensor, nn
 from torchep.devices import to_host
 from torchep.errors import InputError
 from torchep.kernels.direct import DirectSum
+from torchep.kernels.fringed import FringedSum
 from torchep.kernels.grid import Box, GridSum
 from torchep.trajectories import Trajectories
 
 MOST_DIMENSIONS = 5
 # Few enough rows that a batch's intermediate values stay in the processor's cache.
 ROWS = 2**14
-# Cells per bandwidth.
-_MOST_RESOLUTION = 16.0
-_PAIRS_PER_NODE = 128
+# Cells per bandwidth. With ample, a grid can afford a margin round the data.
+AMPLE_RESOLUTION, MOST_RESOLUTION = 4.0, 16.0
+# Pairs summed directly in the time that filtering takes for one node, channel and axis.
+_PAIRS_PER_VALUE = 8
 # Well above the rounding of float32 sums, relative to the mean square step.
 _LEAST_NOISE = 1e-5
 
+Sums = GridSum | DirectSum | FringedSum
 Steps = Iterable[tuple[Tensor, Tensor]]
 
 
@@ -70,21 +73,12 @@ class KernelForce(nn.Module):
 
     mobility: Tensor
 
-    def __init__(
-        self, bandwidths: Bandwidths, sums: GridSum | DirectSum, mobility: Tensor, prior: float
-    ) -> None:
+    def __init__(self, bandwidths: Bandwidths, sums: Sums, mobility: Tensor, prior: float) -> None:
         super().__init__()
         self.bandwidths, self.sums, self.prior = bandwidths, sums, prior
         self.register_buffer("mobility", mobility)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._applied(x, self.mobility)
-
-    def mean_step(self, x: Tensor) -> Tensor:
-        """The regression itself: the mean velocity times dt."""
-        return self._applied(x, torch.linalg.pinv(self.bandwidths.projection))
-
-    def _applied(self, x: Tensor, matrix: Tensor) -> Tensor:
         if x.shape[-1:] != self.bandwidths.origin.shape:
             raise InputError(
                 f"This field takes {len(self.bandwidths.origin)} coordinates on the last axis, but "
@@ -94,7 +88,7 @@ class KernelForce(nn.Module):
         sums = self.sums(z)
         mean = sums[1:] / (sums[0] + self.prior).clamp_min(1e-30)
         # The sums read a missing position as zero; the product makes the result missing again.
-        result = ((mean + 0 * z).T.to(matrix.dtype) @ matrix).reshape(x.shape)
+        result = ((mean + 0 * z).T.to(self.mobility.dtype) @ self.mobility).reshape(x.shape)
         return result.to(x.dtype) if x.is_floating_point() else result
 
 
@@ -116,22 +110,24 @@ def midpoint_steps(data: Trajectories) -> Iterator[tuple[Tensor, Tensor]]:
             yield torch.add(before, step, alpha=0.5), step
 
 
-def empty_sums(box: Box, nodes: int, least: float, data: Trajectories) -> GridSum | DirectSum:
-    """A grid of at most ``nodes``, or the exact sum.
-
-    The exact sum serves where it is faster, or the grid has under ``least`` cells per bandwidth.
-    """
-    resolution = min(box.resolution(nodes), _MOST_RESOLUTION)
-    if resolution < least or direct_is_faster(data.steps, math.prod(box.shape(resolution))):
+def empty_sums(box: Box, nodes: int, least: float, data: Trajectories) -> Sums:
+    """The fastest sums with at most ``nodes`` nodes and ``least`` cells per bandwidth or more."""
+    # Refining costs the more, the more axes there are.
+    enough = np.clip(2.0 ** (6 - len(box.low)), AMPLE_RESOLUTION, MOST_RESOLUTION)
+    resolution = min(box.resolution(nodes), float(enough))
+    if direct_is_faster(data.steps, box.shape(resolution)):
         return DirectSum(box.circumference)
+    if resolution < least:
+        return FringedSum(box, nodes, least, data.device)
     return GridSum(box, resolution, len(box.low) + 1, data.device)
 
 
-def direct_is_faster(steps: int, nodes: int) -> bool:
-    return steps**2 <= _PAIRS_PER_NODE * nodes
+def direct_is_faster(steps: int, shape: tuple[int, ...]) -> bool:
+    rank = len(shape)
+    return steps**2 <= _PAIRS_PER_VALUE * math.prod(shape) * (rank + 1) * rank
 
 
-def regress(steps: Steps, bandwidths: Bandwidths, sums: GridSum | DirectSum) -> np.ndarray:
+def regress(steps: Steps, bandwidths: Bandwidths, sums: Sums) -> np.ndarray:
     """Fill ``sums`` with 1 and Δz at each position; return the sums of their products in pairs."""
     moments = np.zeros((bandwidths.rank + 1,) * 2)
     for position, step in steps:

@@ -7,6 +7,7 @@ rank + 1 nodes where multilinear weights would touch 2^rank.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -77,7 +78,7 @@ class GridSum(nn.Module):
         }
         for name, column in columns.items():
             self.register_buffer(
-                name, torch.tensor(column[:, None], dtype=torch.float32).to(device)
+                name, torch.tensor(column[:, None], dtype=torch.float32, device=device)
             )
         # A coarse grid's nodes collect too many points each for float32.
         dtype = widest_float(device) if nodes <= _MOST_NODES_IN_FLOAT64 else torch.float32
@@ -135,7 +136,7 @@ class GridSum(nn.Module):
         nodes = [(start * self.strides).sum(0)]
         for stride in step:
             nodes.append(nodes[-1] + stride)
-        gaps = (a - b for a, b in zip(distance, distance[1:], strict=False))
+        gaps = (a - b for a, b in pairwise(distance))
         weights = torch.stack([1 - distance[0], *gaps, distance[-1]])
         return torch.stack(nodes).view(-1).long(), weights
 

@@ -9,6 +9,7 @@ from torchep.currents import measured_current
 from torchep.devices import to_host
 from torchep.errors import InputError
 from torchep.kernels.force import (
+    AMPLE_RESOLUTION,
     Bandwidths,
     KernelForce,
     check_dimensions,
@@ -32,7 +33,7 @@ _PRIOR = 0.02
 # A grid too coarse to span all the data leaves out this share at each end of each axis.
 _TAIL = 5e-4
 # Cells per bandwidth. Where the grid cannot give the least, the bandwidth widens.
-_LEAST_RESOLUTION, _AMPLE_RESOLUTION = 2.0, 4.0
+_LEAST_RESOLUTION = 2.0
 
 
 def kernel_temporal(
@@ -45,16 +46,20 @@ def kernel_temporal(
     """
     if split.folds < 2:
         raise InputError("The kernel estimator needs data to hold out. Use at least 2 folds.")
-    sums = np.zeros((split.blocks, 2))
+    sums = np.zeros((2, split.blocks))
     for fold in tracked(range(split.folds), "kernel estimator", progress):
         force = fit_force(split.select(split.training(fold)), components)
-        for block in np.flatnonzero(split.held_out(fold)):
-            for chunk in split.block(block).chunks():
-                currents = to_host(measured_current(force, *chunk.pairs()))
-                sums[block] += currents.sum(), currents @ currents / 2
+        held_out = split.held_out(fold)
+        done = split.edges[held_out.argmax()]
+        for chunk in split.select(held_out).chunks():
+            currents = to_host(measured_current(force, *chunk.pairs()))
+            counts = np.diff((split.edges - done).clip(0, len(currents)))
+            block = np.repeat(np.arange(split.blocks), counts)
+            sums += [np.bincount(block, v, split.blocks) for v in (currents, currents**2 / 2)]
+            done += len(currents)
         del force  # Only one fold's grid is held at a time.
     durations = split.steps * split.data.time_step
-    return float(sums[:, 0].sum() / durations.sum()), _standard_error(*sums.T, durations)
+    return float(sums[0].sum() / durations.sum()), _standard_error(sums[0], sums[1], durations)
 
 
 def _standard_error(currents: np.ndarray, squares: np.ndarray, durations: np.ndarray) -> float:
@@ -81,8 +86,10 @@ def fit_force(data: Trajectories, components: int | None = None) -> KernelForce:
     width = min(_BANDWIDTH * relaxations ** (-2 / (rank + 4)), _WIDEST)
     nodes = min(max(2 ** (16 + rank), data.steps), MOST_NODES)
     bandwidths, box = _layout(scales, data, width, nodes)
-    while box.resolution(nodes) < _LEAST_RESOLUTION and not direct_is_faster(data.steps, nodes):
-        width *= max(_LEAST_RESOLUTION / box.resolution(nodes), 1.01)
+    while (resolution := box.resolution(nodes)) < _LEAST_RESOLUTION:
+        if direct_is_faster(data.steps, box.shape(resolution)):
+            break
+        width *= max(_LEAST_RESOLUTION / resolution, 1.01)
         bandwidths, box = _layout(scales, data, width, nodes)
     sums = empty_sums(box, nodes, _LEAST_RESOLUTION, data)
     precision = step_precision(regress(midpoint_steps(data), bandwidths, sums))
@@ -104,7 +111,7 @@ def _layout(scales: Survey, data: Trajectories, width: float, nodes: int) -> tup
     bandwidths = Bandwidths(origin, projection, circumference, data)
     z = to_host(bandwidths(torch.tensor(scales.positions, dtype=data.dtype, device=data.device)))
     box = Box(z.min(1) - 1, z.max(1) + 1, circumference)
-    if box.resolution(nodes) < _AMPLE_RESOLUTION:
+    if box.resolution(nodes) < AMPLE_RESOLUTION:
         low, high = np.quantile(z, [_TAIL, 1 - _TAIL], axis=1)
         box = Box(low, high, circumference)
     return bandwidths, box

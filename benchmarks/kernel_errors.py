@@ -1,0 +1,34 @@
+"""The cross-fitted kernel estimator's bias, and its standard error against the scatter of runs.
+
+python -m benchmarks.kernel_errors
+"""
+
+import numpy as np
+
+from torchep import BeadSpring
+from torchep.intake import as_trajectories
+from torchep.kernels import kernel_temporal
+from torchep.splits import split
+
+DT, FOLDS = 0.02, 5
+# Beads, temperature ratio, duration and runs.
+CASES = [(2, 0.1, 120, 60), (2, 0.1, 1200, 60), (2, 0.5, 1200, 60), (2, 1.0, 400, 60)]
+CASES += [(5, 0.1, 1200, 20)]
+
+
+def main() -> None:
+    print("beads  ratio  duration  runs   exact    mean  scatter  stderr")
+    for beads, ratio, duration, runs in CASES:
+        system = BeadSpring(beads, t_hot=250.0, t_cold=250.0 * ratio)
+        tracks = system.simulate(round(duration / DT), DT, batch=runs)
+        results = [kernel_temporal(split(as_trajectories(x, DT), FOLDS)) for x in tracks]
+        values, errors = np.transpose(results)
+        print(
+            f"{beads:5} {ratio:6} {duration:9} {runs:5} {system.entropy_production:7.3f} "
+            f"{values.mean():7.3f} {values.std(ddof=1):8.3f} {np.sqrt(np.mean(errors**2)):7.3f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
