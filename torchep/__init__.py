@@ -35,7 +35,7 @@ _HOMES = {
 }
 _MODULES = ("exact", "paper", "plots")
 
-__all__ = [*_HOMES, *_MODULES]  # noqa: PLE0604
+__all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:

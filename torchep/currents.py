@@ -11,11 +11,12 @@ from torch import Tensor
 from torchep.devices import to_host
 from torchep.errors import InputError, whole
 from torchep.intake import Period, as_trajectories
+from torchep.layout import row_sums
 from torchep.trajectories import Trajectories, unwrap
 
 Field = Callable[[Tensor], Tensor]
 # Few enough rows that a field's hidden features stay in the processor's cache.
-_ROWS = 2**14
+_ROWS = 2**15
 
 
 def current(field: Field, before: Tensor, after: Tensor) -> Tensor:
@@ -27,7 +28,7 @@ def current(field: Field, before: Tensor, after: Tensor) -> Tensor:
             f"A field must map (..., dim) to (..., dim), but this one turned {tuple(step.shape)} "
             f"into {tuple(d.shape)}. Give it one output for each coordinate."
         )
-    return (d * step) @ step.new_ones(step.shape[-1], dtype=torch.result_type(d, step))
+    return row_sums(step * d)
 
 
 @torch.no_grad()
@@ -122,10 +123,7 @@ def dissipation_map(
     """Bin the steps' currents over two ``coordinates`` (indices or names; by default the first)."""
     data = as_trajectories(x, dt, period=period)
     chosen = range(min(data.dimensions, 2)) if coordinates is None else coordinates
-    known = {
-        **{name: i for i, name in enumerate(data.names)},
-        **dict(enumerate(range(data.dimensions))),
-    }
+    known: dict[int | str, int] = {key: i for i, name in enumerate(data.names) for key in (i, name)}
     indices = [known.get(c, -1) for c in chosen]
     if -1 in indices or len(set(indices)) != len(indices) or len(indices) not in (1, 2):
         raise InputError(

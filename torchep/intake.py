@@ -123,7 +123,7 @@ def _from_arrays(x: Any) -> Trajectories:
             f"The data has shape {shape}. Pass (time,), (time, dim) or (batch, time, dim)."
         )
     batch, time, dimensions = ((1, *shape, 1), (1, *shape), shape)[len(shape) - 1]
-    if dimensions > time and dimensions > batch * time // 10:
+    if dimensions > time > 0 and dimensions > batch * time // 10:
         raise InputError(
             f"The data has shape {shape}, which reads as {time} frames of {dimensions} "
             "coordinates. It looks transposed: time must come before the coordinates."
@@ -154,7 +154,7 @@ def _numbers(values: Any) -> Any:
             raise InputError("The data is complex. Pass its real and imaginary parts as columns.")
         return values.detach()
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -103,10 +104,7 @@ def split(data: Trajectories, folds: int) -> Split:
     track_edges = np.unique([0, *ends[np.diff(data.track, append=-1) != 0]])
     per_fold = max(min(_BLOCKS, data.steps // (2 * _LEAST_BLOCK_STEPS)) // folds, 4)
     fold_edges = _cuts(0, data.steps, folds, track_edges)
-    starts = [
-        _cuts(a, b, per_fold, track_edges)[:-1]
-        for a, b in zip(fold_edges, fold_edges[1:], strict=False)
-    ]
+    starts = [_cuts(a, b, per_fold, track_edges)[:-1] for a, b in pairwise(fold_edges)]
     edges = np.append(np.concatenate(starts), data.steps)
     fold = np.repeat(np.arange(folds), [len(s) for s in starts])
     return Split(data, edges, fold, ~np.isin(edges[1:-1], track_edges))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchep.errors import InputError
+from torchep.layout import take_rows
 
 CHUNK_VALUES = 2**20
 
@@ -65,7 +67,7 @@ class Chunk:
         if len(self.lengths) == 1:
             return self.x[:-lag], self.x[lag:]
         first = torch.as_tensor(np.flatnonzero(self.remaining >= lag), device=self.x.device)
-        return self.x.index_select(0, first), self.x.index_select(0, first + lag)
+        return take_rows(self.x, first), take_rows(self.x[lag:], first)
 
     def averaged(self, stride: int) -> "Chunk":
         """Means of ``stride`` consecutive frames; what is left over at a run's end is dropped."""
@@ -185,7 +187,7 @@ class Trajectories:
         segments, starts, lengths = self._runs(size, stride)
         batch = (np.cumsum(lengths) - lengths // 2) // ((size + 1) * stride)
         edges = [0, *(np.flatnonzero(np.diff(batch)) + 1), len(batch)]
-        for a, b in zip(edges, edges[1:], strict=False):
+        for a, b in pairwise(edges):
             if b > a:
                 yield self._chunk(segments[a:b], starts[a:b], lengths[a:b]).averaged(stride)
 
@@ -204,6 +206,12 @@ class Trajectories:
         last = (piece + 1) * steps[segments] // pieces[segments]
         return segments, self.starts[segments] + first * stride, (last - first + 1) * stride
 
+    @cached_property
+    def _sliced_for_free(self) -> bool:
+        """Whether a range of rows is a view of memory, and costs nothing however long it is."""
+        first, again = self._rows(0, 2), self._rows(0, 2)
+        return isinstance(self.frames, Tensor | np.ndarray) and first.data_ptr() == again.data_ptr()
+
     def _rows(self, start: int, stop: int) -> Tensor:
         return read_rows(self.frames, int(start), int(stop)).to(self.device, self.dtype)
 
@@ -211,9 +219,14 @@ class Trajectories:
         low, high = starts.min(), (starts + lengths).max()
         if np.array_equal(starts[1:], (starts + lengths)[:-1]):
             x = self._rows(low, high)
-        elif len(starts) > 256 and high - low <= 8 * lengths.sum():
-            rows = np.repeat(starts - low, lengths) + counting(lengths)
-            x = self._rows(low, high).index_select(0, torch.as_tensor(rows, device=self.device))
+        elif (
+            len(starts) > 16
+            and lengths.mean() < 2**11
+            and (high - low <= 8 * lengths.sum() or self._sliced_for_free)
+        ):
+            shifts = np.repeat(starts - low - np.cumsum(lengths) + lengths, lengths)
+            rows = torch.as_tensor(shifts + np.arange(len(shifts)), device=self.device)
+            x = self._rows(low, high).index_select(0, rows)
         else:
             x = torch.cat([self._rows(a, a + n) for a, n in zip(starts, lengths, strict=True)])
         return Chunk(unwrap(x, self.period), lengths, segments, starts)

@@ -13,7 +13,9 @@ def entropy_production(x: np.ndarray, dt: float, order: int = 1) -> tuple[float,
     positions = x[0] if len(x) == 1 else x.swapaxes(0, 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=positions, dt=dt))
+        inference = OverdampedLangevinInference(
+            TrajectoryCollection.from_arrays(X=positions, dt=dt)
+        )
         inference.compute_diffusion_constant()
         inference.infer_force_linear(monomials_up_to(order=order, dim=x.shape[-1], rank="vector"))
         result = inference.compute_entropy_production()

@@ -150,8 +150,8 @@ def _long_window(split: Split, scales: Survey, window: int) -> int:
 
 
 def _doublings(start: int, limit: float) -> list[int]:
-    """1, and the powers of two from about ``start`` up to ``limit``."""
-    return [1, *(2**n for n in range(1, 20) if start / 2 <= 2**n <= limit)]
+    """1, and the powers of two from ``start`` up to ``limit``."""
+    return [1, *(2**n for n in range(1, 20) if start <= 2**n <= limit)]
 
 
 def _measurement(motion: Motion, uncorrected: Measured, rate: Rate, dt: float) -> Measurement:

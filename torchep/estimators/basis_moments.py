@@ -2,8 +2,8 @@
 
 A basis current is feature a times whitened step i. Its mean m is extrapolated to zero lag. Its
 covariance Σ is the features' Gram matrix times the diffusion matrix that remains once localisation
-noise and blur are removed. Where diffusion depends on position, Σ is measured whole from single steps
-and reshaped to that same mean. The best weights are proportional to Σ⁻¹m.
+noise and blur are removed. Where diffusion depends on position, Σ is measured whole from single
+steps and reshaped to that same mean. The best weights are proportional to Σ⁻¹m.
 """
 
 from dataclasses import dataclass
@@ -11,11 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy import linalg
+from torch import Tensor
 
 from torchep.devices import to_host
-from torchep.estimators.blocks import Blocks, pair_weights, usable_steps
+from torchep.estimators.blocks import Batch, Blocks
 from torchep.estimators.designs import Design
 from torchep.estimators.extrapolation import USUAL_ORDER, mean_weights, variance_weights
+from torchep.estimators.linear_model import LinearModel, fit_linear_model
+from torchep.fields.coordinates import step_map
 
 # An error in Σ costs only its square, so a subsample of the steps is enough.
 _LEAST_ROWS, _ROWS_PER_WEIGHT = 50_000, 100
@@ -71,44 +74,55 @@ class BasisMoments:
 
     def _accumulate(self, design: Design, blocks: Blocks) -> None:
         basis = design.basis
-        to_steps = basis.coordinates.output.T / self.unit
-        for block, chunk in blocks.stream(design.group.scales.stride, "Fitting"):
-            steps = usable_steps(chunk, self.lags)
-            if steps == 0:
-                continue
-            x = chunk.x
-            features = basis.features(basis.coordinates(x).float())
+        to_steps = basis.coordinates.output / self.unit
+        for batch in blocks.stream(design.group.scales.stride, "Fitting"):
+            x = batch.x
+            features = basis.features(basis.coordinates(x.mT).float()).mT
             # Each frame gathers half of every step that begins or ends at it: the trapezoid rule.
-            gathered = features.new_zeros(2, len(x), to_steps.shape[1])
+            gathered = features.new_zeros(len(x), 2, len(to_steps), x.shape[-1])
             for lag in range(1, self.lags + 1):
-                moves = ((x[lag:] - x[:-lag]) @ to_steps).float()
-                weights = pair_weights(chunk, lag, self.lags, moves.dtype)
-                weighted = moves * weights[:, None]
-                self.shifts[block, lag - 1] += to_host(weights @ moves)
-                self.squares[block, lag - 1] += to_host(weighted.T @ moves)
+                moves = (to_steps @ (x[..., lag:] - x[..., :-lag])).float()
+                weights = batch.weights(lag, self.lags).float()[:, None]
+                weighted = moves * weights
+                batch.add_to(self.shifts[:, lag - 1], weighted.sum(-1))
+                batch.add_to(self.squares[:, lag - 1], weighted @ moves.mT)
                 if lag <= 2:
-                    gathered[lag - 1, :-lag] += weighted
-                    gathered[lag - 1, lag:] += weighted
+                    gathered[:, lag - 1, :, :-lag] += weighted
+                    gathered[:, lag - 1, :, lag:] += weighted
                 if lag == 1:
-                    self._add_products(block, features, moves, weights)
-            self.steps[block] += steps
-            self.currents[block] += to_host(features.T @ gathered) / 2
+                    batch.add_to(self.steps, weights.sum((1, 2)))
+                    self._add_products(batch, features, weighted, weights)
+            currents = (gathered.flatten(1, 2) @ features.mT).unflatten(1, (2, -1))
+            batch.add_to(self.currents, currents.mT / 2)
 
-    def _add_products(
-        self, block: int, features: torch.Tensor, moves: torch.Tensor, weights: torch.Tensor
-    ) -> None:
+    def _add_products(self, batch: Batch, features: Tensor, moves: Tensor, weights: Tensor) -> None:
+        """``weights`` are 0 or 1 for single steps, and ``moves`` carry them already."""
         skip = self.skip
-        rows, kept = features[:-1:skip], weights[::skip, None]
+        rows = features[..., :-1:skip]
         if self.whole:
-            halves = moves[::skip] * (kept / 2)
-            rows = ((rows + features[1::skip])[:, None, :] * halves[:, :, None]).flatten(1)
+            sums = rows + features[..., 1::skip]
+            rows = (sums[:, None] * (moves[:, :, None, ::skip] / 2)).flatten(1, 2)
         else:
-            rows = rows * kept
-        products = to_host(rows.T @ rows)
-        self.rows[block] += float(weights[::skip].sum())
-        for fold, training in self.training.items():
-            if training[block]:
-                self.products[fold] += products
+            rows = rows * weights[..., ::skip]
+        products = rows @ rows.mT
+        batch.add_to(self.rows, weights[..., ::skip].sum((1, 2)))
+        used = products.new_tensor(
+            np.array([mask[batch.blocks] for mask in self.training.values()])
+        )
+        for fold, total in zip(self.training, to_host(used @ products.flatten(1)), strict=True):
+            self.products[fold] += total.reshape(products.shape[1:])
+
+    def _linear_model(
+        self, gram: np.ndarray, spreads: np.ndarray, currents: np.ndarray
+    ) -> LinearModel | None:
+        if self.whole or self.design.group.scales.angles or self.lags < 2:
+            return None
+        linear = slice(1, self.design.sizes[0])
+        to_steps = step_map(self.design.group.scales) / self.unit
+        mean = gram[0, linear]
+        spread = to_steps.T @ (gram[linear, linear] - np.outer(mean, mean)) @ to_steps
+        areas = (currents[:, linear] - mean[:, None] * currents[:, :1]).mT @ to_steps
+        return fit_linear_model(spread, list(spreads), list(areas), self.lags)
 
     def equations(self, fold: int) -> NormalEquations:
         training = self.training[fold]
@@ -121,11 +135,19 @@ class BasisMoments:
         spreads = squares - shifts[:, :, None] * shifts[:, None, :]
         # Higher orders amplify the scatter of so many matrix elements.
         order = min(self.lags - 1, USUAL_ORDER if steps > 2000 * outputs else 1)
-        diffusion = np.tensordot(variance_weights(order, self.lags), spreads, 1)
-        one_step = squares[0] + 1e-9 * np.eye(outputs) * max(np.trace(squares[0]), 1e-9)
+        covariance = self.products[fold] / rows
+        model = self._linear_model(covariance, spreads, self.currents[training].sum(0) / steps)
+        if model and order:
+            # The surrogate's trick: take away the error that extrapolation makes on the model.
+            diffusion = model.diffusion + np.tensordot(
+                variance_weights(order, self.lags), spreads - model.steps, 1
+            )
+        else:
+            diffusion = np.tensordot(variance_weights(order, self.lags), spreads, 1)
+        # The floor covers rounding in float32.
+        one_step = squares[0] + 1e-6 * np.eye(outputs) * max(np.trace(squares[0]), 1e-6)
         share, axes = linalg.eigh(diffusion, one_step)
         whitening = (axes / np.sqrt(share.clip(max(0.01, 2 / np.sqrt(steps)), None))).T
-        covariance = self.products[fold] / rows
         if self.whole:
             turned = axes.T @ covariance.reshape(outputs, -1)
             turned = np.swapaxes(turned.reshape(outputs, features, outputs, features), 2, 3) @ axes

@@ -1,30 +1,69 @@
-"""Streaming a split's blocks at a coarser stride, and weighting pairs of frames by lag."""
+"""Streaming a split's blocks at a coarser stride, several at a time."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchep.devices import to_host
 from torchep.progress import tracked
 from torchep.splits import Split
 from torchep.trajectories import Chunk
 
-_FRAMES = 2**14
+_ROW_FRAMES = 2**13
+_BATCH_VALUES = 2**16
 _SOURCE_VALUES = 2**22
 _CACHED_VALUES = 2**22
 
 
+@dataclass(frozen=True)
+class Batch:
+    """Chunks of several blocks, one to a row, padded to the same length.
+
+    Attributes:
+        blocks: (rows,) the block of each row.
+        x: (rows, dim, frames) positions. Time runs along the last axis, where arithmetic is fast.
+        remaining: (rows, frames) the number of frames after each in its run; 0 for padding.
+        length: (rows, frames) the number of frames in each frame's run.
+    """
+
+    blocks: np.ndarray
+    x: Tensor
+    remaining: Tensor
+    length: Tensor
+    _weights: dict[tuple[int, int], Tensor] = field(default_factory=dict)
+
+    def weights(self, lag: int, longest: int) -> Tensor:
+        """(rows, frames - lag) weights of pairs, under which each run counts alike at every lag.
+
+        A run's weights add up to its number of steps, or to zero if it has no pair at the
+        ``longest`` lag. Pairs that span two runs get zero.
+        """
+        if (lag, longest) not in self._weights:
+            length = self.length[:, :-lag]
+            kept = (self.remaining[:, :-lag] - (lag - 1)).clamp_(0, 1) * (length - longest).clamp_(
+                0, 1
+            )
+            self._weights[lag, longest] = kept * (length - 1) / (length - lag).clamp_(min=1)
+        return self._weights[lag, longest]
+
+    def add_to(self, totals: np.ndarray, rows: Tensor) -> None:
+        """Add (rows, ...) sums to their blocks' (blocks, ...) ``totals``."""
+        first = np.flatnonzero(np.diff(self.blocks, prepend=-1))
+        totals[self.blocks[first]] += np.add.reduceat(to_host(rows), first)
+
+
 class Blocks:
-    """The blocks of a split, as chunks of averaged frames. Small data is averaged only once."""
+    """The blocks of a split, as batches of averaged frames. Small data is averaged only once."""
 
     def __init__(self, split: Split, progress: bool) -> None:
         self.split, self.progress = split, progress
         self._views = [split.block(index) for index in range(split.blocks)]
-        self._cache: dict[int, list[tuple[int, Chunk]]] = {}
+        self._cache: dict[int, list[Batch]] = {}
 
-    def stream(self, stride: int, description: str) -> Iterator[tuple[int, Chunk]]:
-        """Each chunk, with the index of its block."""
+    def stream(self, stride: int, description: str) -> Iterator[Batch]:
         data = self.split.data
         if data.steps * data.dimensions > _CACHED_VALUES * stride:
             return self._read(stride, description)
@@ -46,26 +85,29 @@ class Blocks:
         ]
         return max(affordable, default=1)
 
-    def _read(self, stride: int, description: str) -> Iterator[tuple[int, Chunk]]:
-        frames = min(_FRAMES, max(_SOURCE_VALUES // (stride * self.split.data.dimensions), 64))
+    def _read(self, stride: int, description: str) -> Iterator[Batch]:
+        dimensions = self.split.data.dimensions
+        frames = min(_ROW_FRAMES, max(_SOURCE_VALUES // (stride * dimensions), 64))
+        rows: list[tuple[int, Chunk]] = []
         for index in tracked(range(len(self._views)), description, self.progress):
             for chunk in self._views[index].chunks(frames, stride):
-                yield index, chunk
+                rows.append((index, chunk))
+                if len(rows) * len(chunk.x) * dimensions >= _BATCH_VALUES:
+                    yield _stacked(rows)
+                    rows = []
+        if rows:
+            yield _stacked(rows)
 
 
-def usable_steps(chunk: Chunk, longest: int) -> int:
-    """The steps in the runs that have pairs at the ``longest`` lag."""
-    return int((chunk.lengths[chunk.lengths > longest] - 1).sum())
-
-
-def pair_weights(chunk: Chunk, lag: int, longest: int, dtype: torch.dtype) -> Tensor:
-    """Weights for the pairs ``x[:-lag], x[lag:]`` under which each run counts alike at every lag.
-
-    A usable run's weights add up to its number of steps; pairs that span two runs get zero.
-    """
-    lengths = chunk.lengths
-    weights = np.where(lengths > longest, (lengths - 1) / np.maximum(lengths - lag, 1), 0.0)
-    if len(lengths) == 1:
-        return chunk.x.new_full((lengths[0] - lag,), weights[0], dtype=dtype)
-    per_frame = np.repeat(weights, lengths) * (chunk.remaining >= lag)
-    return torch.as_tensor(per_frame[:-lag], dtype=dtype, device=chunk.x.device)
+def _stacked(rows: list[tuple[int, Chunk]]) -> Batch:
+    blocks, chunks = zip(*rows, strict=True)
+    like = chunks[0].x
+    # Even the shortest batch has room for every lag.
+    frames = max(8, *(len(chunk.x) for chunk in chunks))
+    x = like.new_empty(len(rows), like.shape[1], frames)
+    counts = np.zeros((2, len(rows), frames), np.float32)
+    for row, chunk in enumerate(chunks):
+        filled = len(chunk.x)
+        x[row, :, :filled], x[row, :, filled:] = chunk.x.T, chunk.x[-1:].T
+        counts[:, row, :filled] = chunk.remaining, np.repeat(chunk.lengths, chunk.lengths)
+    return Batch(np.array(blocks), x, *torch.as_tensor(counts, dtype=x.dtype, device=x.device))

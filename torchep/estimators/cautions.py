@@ -67,12 +67,19 @@ def disqualifying(evidence: Evidence) -> Caution | None:
             "Use unfiltered positions; for inertia, keep frames further apart than the velocity's "
             "memory; for a strong drive, record faster.",
         )
-    if motion.relaxation > 0.9:
+    if motion.relaxation > (0.85 if evidence.order >= USUAL_ORDER else 0.5):
         return Caution(
             "coarse_sampling",
-            "Each frame has almost forgotten the last: the sampling is too coarse, or the signal "
+            "Each frame has largely forgotten the last: the sampling is too coarse, or the signal "
             "is all noise. The motion between frames is not seen, so no rate is given. Record at "
             "least ten times as fast, or measure more precisely.",
+        )
+    if evidence.order == 0 and (motion.noise.any() or motion.blurred.any()):
+        return Caution(
+            "uncorrected",
+            "Localisation noise or blur distorts the steps, and the data is too little or too "
+            "noisy to correct for it, so no rate is given. Record more and longer tracks, or "
+            "localise more precisely.",
         )
     return None
 
@@ -94,14 +101,14 @@ def _steadiness(evidence: Evidence) -> Iterator[Caution]:
             "drift",
             f"The positions drift ({shown} per time unit), which alone gives about {rate:.2g} k_B "
             "per time unit and counts towards every rate here. If the sample or the stage moved, "
-            "remove the drift (--remove-drift); if a coordinate is an angle, give its period.",
+            "remove the drift (--remove_drift); if a coordinate is an angle, give its period.",
         )
     if evidence.motion.trends:
         yield Caution(
             "nonstationary",
             f"This is not a steady state: {' and '.join(evidence.motion.trends)} changed over the "
             "recording. The estimates assume one, and their errors leave the change out. Analyse "
-            "a steady stretch (--time-range), or compare early and late parts.",
+            "a steady stretch (--time_range), or compare early and late parts.",
         )
     durations = np.bincount(data.track, data.lengths - 1) * data.time_step
     relaxations = np.maximum(durations[durations > 0] / evidence.scales.relaxation_time, 1).sum()
@@ -165,7 +172,7 @@ def _camera(evidence: Evidence) -> Iterator[Caution]:
             "outliers",
             f"A few huge steps in {evidence.named(motion.jumps)} outweigh all the others, as "
             "tracking errors or the wrap of an angle do. They inflate the noise, so the rate may "
-            "be far too low. Mark those frames as missing (NaN, or --min-likelihood), or give the "
+            "be far too low. Mark those frames as missing (NaN, or --min_likelihood), or give the "
             "angle's period.",
         )
     if motion.noise.any() and motion.noise_share > 0.2:
@@ -188,7 +195,7 @@ def _coordinates(evidence: Evidence) -> Iterator[Caution]:
     if scales.unresolved:
         yield Caution(
             "unresolved_direction",
-            f"In {scales.unresolved} combination(s) of the coordinates each frame has forgotten the "
+            f"In {scales.unresolved} combination(s) of the coordinates each frame forgets the "
             "last, so they were left out. That is harmless if it is the noise of a redundant "
             "column. If it is fast motion, the sampling is too coarse and the rate is only a lower "
             "bound: record faster.",
@@ -226,15 +233,12 @@ def _fit(evidence: Evidence) -> Iterator[Caution]:
     bound, rate, reference = evidence.bound, evidence.rate, evidence.reference
     if bound.train_value and bound.value is not None and bound.stderr is not None:
         gap = bound.train_value - bound.value
-        if (
-            gap > max(0.4 * bound.train_value, 3 * bound.stderr)
-            and gap > 40 * rate.resolution
-        ):
+        if gap > max(0.4 * bound.train_value, 3 * bound.stderr) and gap > 40 * rate.resolution:
             yield Caution(
                 "overfitting",
                 f"The field overfits: its ratio is {bound.train_value:.3g} on training data and "
                 f"{bound.value:.3g} held out. The held-out figures stay valid, but the bound is "
-                "loose and the field is noisy. Use more data, a smaller field or fewer coordinates.",
+                "loose and the field is noisy. Use more data, or a smaller field.",
             )
     if reference and reference.value - rate.value > max(2 * reference.stderr, 0.05 * rate.value):
         yield Caution(

@@ -2,7 +2,7 @@
 
 Each fold gets two fields of the same size. Shrinking a field lowers its mean current, so the one
 that measures entropy production has only enough ridge to tame regions that were barely visited.
-Noise in a field lowers its TUR ratio, so the one that is reported has the ridge that validates best.
+Noise in a field lowers its TUR ratio, so the reported one has the ridge that validates best.
 """
 
 from dataclasses import dataclass
@@ -57,23 +57,23 @@ def fit_closed_form(spec: FieldSpec, group: Group, blocks: Blocks) -> tuple[list
 
     @cache
     def moments(local_noise: bool, finest: bool) -> BasisMoments:
-        chosen = design(spec, group, coordinates, blocks.split, finest=finest, local_noise=local_noise)
+        chosen = design(
+            spec, group, coordinates, blocks.split, finest=finest, local_noise=local_noise
+        )
         return BasisMoments(chosen, blocks)
 
     usual = moments(False, False)
     variation = noise_variation(usual.design)
-    fits, p_values = [], []
-    for fold in group.folds:
-        solver = _Solver(usual, fold, blocks.split)
-        if not p_values:
-            p_values.append(solver.p_value())
+    solvers = [_Solver(usual, fold, blocks.split) for fold in group.folds]
+    fits = []
+    for fold, solver in zip(group.folds, solvers, strict=True):
         fit, local_noise = solver.fit(), solver.needs_local_noise(variation)
         if local_noise:
             fit = _Solver(moments(True, False), fold, blocks.split).fit()
         if fit.finest_gain > _LEAST_GAIN and spec.centres is None:
             fit = _Solver(moments(local_noise, True), fold, blocks.split).fit()
         fits.append(fit)
-    return fits, p_values[0]
+    return fits, solvers[0].p_value()
 
 
 class _Solver:

@@ -128,7 +128,7 @@ def fixed(field: nn.Module, blocks: Blocks) -> Outcome:
     (sums,) = lagged_sums([field], blocks, scales)
     calibrations = [calibrate(sums, split.training(fold)) for fold in range(split.folds)]
     mean, error = mean_rate(sums.currents[:, 0], sums.steps)
-    p_value = min(2 * student_p_value(abs(mean), error, np.count_nonzero(sums.steps)), 1.0)
+    p_value = min(2 * student_p_value(abs(mean), error, sums.steps), 1.0)
     return Outcome(
         [field if mean >= 0 else rescaled(field, -1.0)] * split.folds,
         scales,

@@ -11,15 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchep.devices import to_host
 from torchep.errors import InputError
-from torchep.estimators.blocks import Blocks, pair_weights, usable_steps
+from torchep.estimators.blocks import Blocks
 from torchep.estimators.extrapolation import LONGEST_LAG
 from torchep.estimators.surrogate import LAGS, MOST_DIRECTIONS, Products, ProductSampler
 from torchep.fields import BasisField, LinearField
 from torchep.survey import Survey
 
-_SAMPLED_FRAMES = 2**16
+_SAMPLED_FRAMES = 2**15
 
 
 @dataclass(frozen=True)
@@ -53,28 +52,28 @@ def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, scales: Survey) -> 
     stride = scales.stride if all(linear) else max(scales.stride // 4, scales.least_stride)
     lags = blocks.longest_lag(stride, LONGEST_LAG)
     steps, shifts = np.zeros(count), np.zeros((count, data.dimensions))
-    sums = np.zeros((2, len(fields), count, lags))
+    sums = np.zeros((count, 2, len(fields), lags))
     sampler = None
     if lags >= LAGS and scales.directions.shape[1] <= MOST_DIRECTIONS:
         like = torch.empty(0, dtype=data.dtype, device=data.device)
-        skip = max(data.steps // (stride * _SAMPLED_FRAMES), 1)
+        # At coarse sampling the surrogate's correction is large, and needs every frame.
+        relaxation = scales.rate * stride * data.time_step
+        skip = max(int(min(data.steps / (stride * _SAMPLED_FRAMES), 0.15 / relaxation)), 1)
         sampler = ProductSampler(scales, len(fields), count, skip, like)
     evaluate = _together(fields)
-    for block, chunk in blocks.stream(stride, "Measuring"):
-        if (usable := usable_steps(chunk, lags)) == 0:
-            continue
-        # Time runs along the last axis, where the arithmetic vectorises.
-        x, d = chunk.x.T.contiguous(), evaluate(chunk.x).to(chunk.x.dtype)
+    for batch in blocks.stream(stride, "Measuring"):
+        x, d = batch.x, evaluate(batch.x).to(batch.x.dtype)
         for lag in range(1, lags + 1):
-            move = x[:, lag:] - x[:, :-lag]
-            weights = pair_weights(chunk, lag, lags, x.dtype)
-            twice = (d[..., lag:] + d[..., :-lag]).mul_(move).sum(1)
-            sums[:, :, block, lag - 1] += to_host(torch.stack([twice, twice * twice]) @ weights)
+            move, weights = x[..., lag:] - x[..., :-lag], batch.weights(lag, lags)[:, None]
+            twice = (d[..., lag:] + d[..., :-lag]).mul_(move[:, None]).sum(2)
+            weighted = twice * weights
+            moments = torch.stack([weighted.sum(-1), weighted.mul_(twice).sum(-1)], 1)
+            batch.add_to(sums[..., lag - 1], moments)
             if lag == 1:
-                shifts[block] += to_host(move @ weights)
+                batch.add_to(steps, weights.sum((1, 2)))
+                batch.add_to(shifts, (move * weights).sum(-1))
         if sampler:
-            sampler.add(block, chunk, x, d)
-        steps[block] += usable
+            sampler.add(batch, d)
     if not np.isfinite(sums).all():
         raise InputError(
             "The field gives values that are not finite on this data. If it was trained here, the "
@@ -82,16 +81,20 @@ def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, scales: Survey) -> 
         )
     products = sampler.products() if sampler else [None] * len(fields)
     return [
-        LaggedSums(stride * data.time_step, steps, currents / 2, squares / 4, shifts, sampled, is_linear)
-        for currents, squares, sampled, is_linear in zip(sums[0], sums[1], products, linear, strict=True)
+        LaggedSums(
+            stride * data.time_step, steps, currents / 2, squares / 4, shifts, sampled, is_linear
+        )
+        for currents, squares, sampled, is_linear in zip(
+            *sums.transpose(1, 2, 0, 3), products, linear, strict=True
+        )
     ]
 
 
 def _together(fields: Sequence[nn.Module]) -> Callable[[Tensor], Tensor]:
-    """(frames, dim) -> (fields, dim, frames). Nested fields on one basis share their features."""
+    """(rows, dim, frames) -> (rows, fields, dim, frames). Nested fields share their features."""
     bases = [field for field in fields if isinstance(field, BasisField)]
     if len(bases) < len(fields) or any(f.coordinates is not bases[0].coordinates for f in bases):
-        return lambda x: torch.stack([field(x).T for field in fields])
+        return lambda x: torch.stack([torch.stack([f(row.T).T for f in fields]) for row in x])
     widest = max(bases, key=lambda field: len(field.weight))
     coordinates = widest.coordinates
     weights = [
@@ -103,7 +106,7 @@ def _together(fields: Sequence[nn.Module]) -> Callable[[Tensor], Tensor]:
     stacked = torch.cat(weights)
 
     def evaluate(x: Tensor) -> Tensor:
-        features = widest.features(coordinates(x).to(stacked.dtype))
-        return (stacked @ features.T).reshape(len(bases), -1, len(x))
+        features = widest.features(coordinates(x.mT).to(stacked.dtype))
+        return (stacked @ features.mT).unflatten(1, (len(bases), -1))
 
     return evaluate

@@ -31,7 +31,7 @@ class Motion:
         noiseless: where steps two apart are mostly alike.
         persistence: the largest correlation of steps two apart in any direction, beyond chance.
         averaged_persistence: the same after frames were averaged for the estimate.
-        relaxation: the share of its spread that the fastest direction gains in one frame.
+        relaxation: the share of its memory that the fastest direction loses in one frame.
         noise_share: the largest share of a direction's spread that is noise, after averaging.
         wraps: whether steps come near half a period.
         trends: the properties that change over the recording, in words.
@@ -58,11 +58,7 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
     products, counts = _step_products(steps, sample)
     c0, c1, c2, c3 = (np.diagonal(product) for product in products)
     moving = np.maximum(c0, 1e-300)
-    # Relaxation makes c1, c2, c3 a smooth sequence; only the camera sets c1 apart from it.
-    anomaly = (c1 - c2) / moving
     chance = _SIGNIFICANT * np.sqrt(1 / counts[1] + 1 / counts[2])
-    explained = 2 * np.maximum(np.abs(c2 - c3) / moving - chance / 2, 0)
-    effect = np.where(np.abs(anomaly) > np.maximum(chance, 0.02) + explained, anomaly, 0)
 
     # The survey saw half of the data, whose spread may differ from the whole's.
     z = (x - x[0]) @ scales.directions
@@ -72,6 +68,12 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
         spread = np.atleast_2d(np.cov(straight.T))
         directions[:, : len(spread)] = directions[:, : len(spread)] @ inverse_root(spread)
     along = [directions.T @ product @ directions for product in products]
+    relaxation = _relaxation(along)
+    # Relaxation makes c1, c2, c3 a smooth sequence; only the camera sets c1 apart from it.
+    anomaly = (c1 - c2) / moving
+    explained = np.maximum(2 * np.abs(c2 - c3) / moving - chance, 0.5 * relaxation**2)
+    effect = np.where(np.abs(anomaly) > max(chance, 0.02) + explained, anomaly, 0)
+
     averaged, averaged_counts = along, counts
     if scales.stride > 1:
         coarse = data.sample(frames * min(scales.stride, 4), 2**6 * scales.stride)
@@ -85,7 +87,7 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
         noiseless=c2 / moving > 0.5 + chance / 2,
         persistence=_persistence(along, counts[2]),
         averaged_persistence=_persistence(averaged, averaged_counts[2]),
-        relaxation=_relaxation(along),
+        relaxation=relaxation,
         noise_share=float(np.linalg.eigvalsh(averaged[2] - averaged[1])[-1]),
         wraps=bool((np.sqrt(c0) > periods / 6).any()),
         trends=_trends(data, sample, straight.T, steps),
@@ -112,12 +114,14 @@ def _persistence(products: list[np.ndarray], count: int) -> float:
 
 
 def _relaxation(products: list[np.ndarray]) -> float:
-    """Half the mean square step, less the part that is noise. It is 1 when frames are independent."""
-    step, neighbours, distant, _ = products
-    spread = float(np.linalg.eigvalsh(step)[-1]) / 2
-    # Noise is told from fast relaxation by leaving slow diffusion behind it.
-    without_noise = float(np.linalg.eigvalsh(step + 2 * neighbours - 2 * distant)[-1]) / 2
-    return spread if spread > 0.9 else min(spread, max(without_noise, 0.0))
+    """From the covariances at lags 1 and 2, which noise does not touch. 1 for white noise."""
+    step, neighbours, *_ = products
+    memory, axes = np.linalg.eigh(np.eye(len(step)) - step / 2)
+    if memory[0] < 0.05:
+        return 1.0
+    scale = axes / np.sqrt(memory)
+    lost = np.linalg.eigvalsh(scale.T @ (step / 2 + neighbours) @ scale)[-1]
+    return float(np.clip(lost, 0, 1 - memory[0]))
 
 
 def _jumps(steps: np.ndarray, count: int) -> np.ndarray:
@@ -180,7 +184,7 @@ def drift_of(sums: LaggedSums, scales: Survey) -> tuple[np.ndarray, float] | Non
     diffusion = scales.step_covariance[:count, :count] / 2
     whitened = sums.shifts @ directions @ inverse_root(diffusion)
     velocity, error = np.array([mean_rate(column, time) for column in whitened.T]).T
-    score = np.square(velocity / np.maximum(error, 1e-300)).sum()
+    score = np.square(velocity / np.maximum(error, 1e-9 * np.abs(velocity) + 1e-300)).sum()
     if score < count + 5 * np.sqrt(2 * count) + 8:
         return None
     return sums.shifts.sum(0) / time.sum(), float(linalg.norm(velocity) ** 2)

@@ -1,8 +1,8 @@
 """The entropy production rate: held-out mean currents of fields scaled on their training blocks.
 
 At the scale α = 2⟨J⟩/Var(J) the best short-window field is the thermodynamic force, whose mean
-current is the rate. Noise in a learned field is independent of the held-out data, so it adds scatter
-to that mean but no bias. The estimate behaves as a shifted noncentral chi-square variable:
+current is the rate. Noise in a learned field is independent of the held-out data, so it adds
+scatter to that mean but no bias. The estimate is a shifted noncentral chi-square variable:
 
     Var(S) = 4 s S + 2 s O
 
@@ -74,7 +74,9 @@ class _Extrapolated:
         decay = decay_of(np.diff(centred[training].sum(0)))
         mean, error = mean_rate(sums.currents[training, 0], sums.steps[training])
         # A mean lost in noise has no decay of its own; for linear systems it is about half.
-        mean_decay = decay_of(means / np.arange(1, lags + 1)) if abs(mean) > 10 * error else decay / 2
+        mean_decay = (
+            decay_of(means / np.arange(1, lags + 1)) if abs(mean) > 10 * error else decay / 2
+        )
         to_mean = mean_weights(order, lags, mean_decay)
         to_variance = variance_weights(order, lags, min(decay, _MOST_VARIANCE_DECAY))
         self.order = order
@@ -102,7 +104,7 @@ def _ratio(totals: np.ndarray) -> np.ndarray:
 def calibrate(sums: LaggedSums, training: np.ndarray) -> Calibration:
     """Choose the order and the scale on the ``training`` blocks."""
     highest = sums.currents.shape[1] - 1
-    model = sums.products and surrogate(sums.products, training, highest + 1)
+    model = surrogate(sums.products, training, highest + 1) if sums.products else None
     # The surrogate is all that a linear field is likely to need; the next order checks that.
     usual = 1 if sums.linear and model and model.fitted else USUAL_ORDER
     chosen = _Extrapolated(sums, model, training, min(usual, highest))
@@ -142,7 +144,7 @@ def held_out_p_values(calibrations: Sequence[Calibration], split: Split) -> list
     """For each fold, the p-value of its held-out current running the way that it was trained."""
     masks = (split.held_out(fold) for fold in range(split.folds))
     return [
-        student_p_value(*mean_rate(c.entropy[held], c.time[held]), np.count_nonzero(c.time[held]))
+        student_p_value(*mean_rate(c.entropy[held], c.time[held]), c.time[held])
         for c, held in zip(calibrations, masks, strict=True)
     ]
 

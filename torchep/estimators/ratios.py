@@ -1,21 +1,25 @@
 """TUR ratios 2⟨J⟩²/(τ Var J) of midpoint currents, from every recorded step."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import nn
 
 from torchep.currents import Field, MapBuilder, measured_current
 from torchep.devices import to_host
 from torchep.errors import InputError
+from torchep.layout import by_columns
 from torchep.report.figures import Curve, Measured
 from torchep.splits import Split
-from torchep.trajectories import CHUNK_VALUES, Chunk, counting
+from torchep.trajectories import Chunk, counting
 from torchep.uncertainty import jackknife
 
 LONGEST_WINDOW = 2**19
 _CURVE_POINTS = 1000
-_OVERLAP = 4
+_OVERLAP = 2
+_CHUNK_VALUES = 2**19
 
 
 class Tally:
@@ -35,27 +39,28 @@ class Tally:
         """Measure ``field`` on the masked ``blocks``."""
         data, indices = self.split.select(blocks), np.flatnonzero(blocks)
         edges = np.concatenate([[0], np.cumsum(self.split.steps[indices])])
-        for chunk in data.chunks(max(CHUNK_VALUES // data.dimensions, 8 * max(self.windows))):
-            before, after = chunk.pairs()
-            currents = to_host(measured_current(field, before, after))
-            running = np.zeros(len(currents) + 1)
-            np.cumsum(currents, out=running[1:])
+        frames = max(_CHUNK_VALUES // data.dimensions, 8 * max(self.windows))
+        for chunk in data.chunks(frames):
+            before, after = replace(chunk, x=by_columns(chunk.x)).pairs()
+            measured = measured_current(field, before, after)
+            currents = to_host(measured)
+            running = to_host(
+                nn.functional.pad(measured.cpu(), (1, 0)).cumsum(0, dtype=torch.float64)
+            )
             if not np.isfinite(running[-1]):
                 raise InputError(
                     "The field gives values that are not finite on this data. Check its units "
                     "and columns or, if it was trained here, lower the learning rate."
                 )
             for window, table in self.windows.items():
-                first, _ = _openings(chunk, window, max(window // _OVERLAP, 1))
-                sums = currents if window == 1 else running[first + window] - running[first]
-                table[indices] += _by_block(sums, np.searchsorted(first, edges))
+                first, _, cuts = _openings(chunk, window, max(window // _OVERLAP, 1), edges)
+                sums = currents if window == 1 else running[window:][first] - running[first]
+                table[indices] += _by_block(sums, cuts)
             for lag, table in self.lags.items():
-                first, rows = _openings(chunk, lag, lag)
-                if len(first):
-                    ends = torch.as_tensor(np.stack([rows, rows + lag]), device=chunk.x.device)
-                    pairs = (chunk.x.index_select(0, end) for end in ends)
-                    sums = to_host(measured_current(field, *pairs))
-                    table[indices] += _by_block(sums, np.searchsorted(first, edges))
+                _, rows, cuts = _openings(chunk, lag, lag, edges)
+                if cuts[-1] > cuts[0]:
+                    ends = (by_columns(chunk.x[shift:][rows]) for shift in (0, lag))
+                    table[indices] += _by_block(to_host(measured_current(field, *ends)), cuts)
             if mapped is not None:
                 mapped.add(before, after, currents)
             self._accumulate(running)
@@ -98,22 +103,28 @@ def curve_of(points: dict[float, Measured]) -> Curve:
     return Curve(*np.array(rows, dtype=np.float64).reshape(-1, 3).T)
 
 
-def _openings(chunk: Chunk, span: int, hop: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every ``hop``-th step that has ``span`` steps left in its run, and the row where it begins."""
+def _openings(
+    chunk: Chunk, span: int, hop: int, edges: np.ndarray
+) -> tuple[slice | np.ndarray, slice | np.ndarray, np.ndarray]:
+    """Every ``hop``-th step with ``span`` steps left in its run.
+
+    Returns their indices, the rows at which they begin, and how many precede each of ``edges``.
+    """
     steps = chunk.lengths - 1
-    if len(steps) == 1:
-        first = np.arange(0, max(steps[0] - span + 1, 0), hop)
-        return first, first
     counts = np.maximum((steps - span) // hop + 1, 0)
+    if len(steps) == 1:
+        every = slice(0, counts[0] * hop - hop + 1 if counts[0] else 0, hop)
+        return every, every, (-(-edges // hop)).clip(0, counts[0])
     first = np.repeat(np.cumsum(steps) - steps, counts) + hop * counting(counts)
-    return first, first + np.repeat(np.arange(len(steps)), counts)
+    return first, first + np.repeat(np.arange(len(steps)), counts), np.searchsorted(first, edges)
 
 
 def _by_block(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     table = np.zeros((len(cuts) - 1, 3))
-    for block in np.flatnonzero(np.diff(cuts)):
-        part = values[cuts[block] : cuts[block + 1]]
-        table[block] = len(part), part.sum(), np.einsum("i,i", part, part)
+    table[:, 0] = np.diff(cuts)
+    if (filled := np.flatnonzero(table[:, 0])).size:
+        table[filled, 1] = np.add.reduceat(values, cuts[filled])
+        table[filled, 2] = np.add.reduceat(values * values, cuts[filled])
     return table
 
 

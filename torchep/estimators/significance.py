@@ -45,8 +45,8 @@ def combined(first: float, others: Sequence[float]) -> float:
     return min(1.0, 2 * first, 2 * len(others) * min(others))
 
 
-def student_p_value(value: float, error: float, blocks: int) -> float:
-    """The chance of a mean this far above zero, for an error from so many blocks."""
+def student_p_value(value: float, error: float, blocks: np.ndarray) -> float:
+    """The chance of a mean this far above zero, for an error from ``blocks`` of these sizes."""
     if not error > 0:
         return 1.0
-    return float(special.stdtr(max(blocks - 1, 1), -value / error))
+    return float(special.stdtr(max(int(np.count_nonzero(blocks)) - 1, 1), -value / error))

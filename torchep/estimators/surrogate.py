@@ -1,8 +1,7 @@
 """Removing the extrapolation's own error, as far as a linear model of the data can tell it.
 
-A linear Gaussian process is fitted to the covariances at lags 1 and 2, which noise and blur do not
-touch, and the field is replaced by its linear part. That model's currents are known at every lag and
-at zero lag, so the error of extrapolating them is known too, and is subtracted from the data's. For
+The field is replaced by its linear part. In the model, its currents are known at every lag and at
+zero lag, so the error of extrapolating them is known too, and is subtracted from the data's. For
 a linear system nothing is left of it, however coarse the sampling.
 """
 
@@ -12,14 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchep.devices import to_host
+from torchep.estimators.blocks import Batch
 from torchep.estimators.extrapolation import USUAL_ORDER, offset_weights, variance_weights
+from torchep.estimators.linear_model import fit_linear_model
 from torchep.survey import Survey
-from torchep.trajectories import Chunk
 
 LAGS = USUAL_ORDER + 1
 MOST_DIRECTIONS = 64
-_LEAST_MEMORY = 0.1
 _NUDGE = 1e-4
 
 
@@ -50,27 +48,26 @@ class ProductSampler:
         self.to_z = like.new_tensor(scales.directions.T.copy())
         self.to_covector = like.new_tensor(np.linalg.pinv(scales.directions))
         self.motion = np.zeros((blocks, 1 + (LAGS + 1) * rank, 1 + (LAGS + 1) * rank))
-        self.field = np.zeros((fields, blocks, rank, 1 + rank))
-        self.changes = np.zeros((fields, blocks, LAGS, rank, rank))
+        self.field = np.zeros((blocks, fields, rank, 1 + rank))
+        self.changes = np.zeros((blocks, fields, LAGS, rank, rank))
 
-    def add(self, block: int, chunk: Chunk, x: Tensor, d: Tensor) -> None:
-        """``x`` is (dim, frames) and ``d`` is (fields, dim, frames)."""
-        if len(chunk.lengths) == 1:
-            frames = max(x.shape[1] - LAGS, 0)
-            picks: list[slice | Tensor] = [slice(k, frames + k, self.skip) for k in range(LAGS + 1)]
-        else:
-            rows = np.flatnonzero(chunk.remaining >= LAGS)[:: self.skip]
-            picks = [torch.as_tensor(rows + k, device=x.device) for k in range(LAGS + 1)]
-        z = self.to_z @ (torch.stack([x[:, pick] for pick in picks]) - self.centre)
-        g = self.to_covector @ torch.stack([d[..., pick] for pick in picks], 1)
-        vector = torch.cat([torch.ones_like(z[0, :1]), z[0], (z[1:] - z[0]).flatten(0, 1)])
-        changes = g[:, 1:] - g[:, :1]
-        self.motion[block] += to_host(vector @ vector.T)
-        self.field[:, block] += to_host(g[:, 0] @ vector[: 1 + z.shape[1]].T)
-        self.changes[:, block] += to_host(changes @ changes.mT)
+    def add(self, batch: Batch, d: Tensor) -> None:
+        """``d`` is (rows, fields, dim, frames)."""
+        frames = batch.x.shape[-1] - LAGS
+        kept = (batch.remaining[:, None, : frames : self.skip] >= LAGS).to(d.dtype)
+        here, *later = (slice(k, frames + k, self.skip) for k in range(LAGS + 1))
+        x, values = batch.x[..., here].contiguous(), d[..., here].contiguous()
+        moves = [self.to_z @ (batch.x[..., pick] - x) for pick in later]
+        vector = torch.cat([kept, self.to_z @ (x - self.centre), *moves], 1).mul_(kept)
+        changes = torch.stack([d[..., pick] - values for pick in later], 2)
+        changes = self.to_covector @ changes.mul_(kept[:, None, None])
+        leading = vector[:, None, : 1 + len(self.to_z)]
+        batch.add_to(self.motion, vector @ vector.mT)
+        batch.add_to(self.field, self.to_covector @ (values @ leading.mT))
+        batch.add_to(self.changes, changes @ changes.mT)
 
     def products(self) -> list[Products]:
-        pairs = zip(self.field, self.changes, strict=True)
+        pairs = zip(self.field.swapaxes(0, 1), self.changes.swapaxes(0, 1), strict=True)
         return [Products(self.motion, field, changes, self.straight) for field, changes in pairs]
 
 
@@ -105,10 +102,8 @@ def surrogate(products: Products, training: np.ndarray, lags: int) -> Surrogate 
     towards = (products.motion - counts * total / count) / counts[training].mean()
     moments = np.concatenate([total[None] / count, total / count + _NUDGE * towards])
     model = _gaussian_moments(moments, slope[:straight, :straight], rank, lags)
-    fitted = model is not None
-    if model is None:
-        model = np.zeros((2, len(moments), 1 + lags))
-    means, variances = model[:, :1] + (model[:, 1:] - model[:, :1]) / _NUDGE
+    values: np.ndarray = np.zeros((2, len(moments), 1 + lags)) if model is None else model
+    means, variances = values[:, :1] + (values[:, 1:] - values[:, :1]) / _NUDGE
 
     moves = np.stack([_part(total, rank, k, k) for k in range(1, LAGS + 1)]) / count
     changes = products.changes[training].sum(0) / count - slope @ moves @ slope.T
@@ -116,7 +111,7 @@ def surrogate(products: Products, training: np.ndarray, lags: int) -> Surrogate 
     noise, diffusion = np.tensordot(weights, moves, 1)
     shaken, diffused = np.tensordot(weights, changes, 1)
     noise_bias = float(np.vdot(shaken, diffusion) - np.vdot(diffused, noise)) / 4
-    return Surrogate(means, variances, noise_bias, fitted)
+    return Surrogate(means, variances, noise_bias, model is not None)
 
 
 def _part(moments: np.ndarray, rank: int, row: int, column: int) -> np.ndarray:
@@ -124,7 +119,9 @@ def _part(moments: np.ndarray, rank: int, row: int, column: int) -> np.ndarray:
     return moments[..., 1 + row * rank :, 1 + column * rank :][..., :rank, :rank]
 
 
-def _gaussian_moments(moments: np.ndarray, slope: np.ndarray, rank: int, lags: int) -> np.ndarray | None:
+def _gaussian_moments(
+    moments: np.ndarray, slope: np.ndarray, rank: int, lags: int
+) -> np.ndarray | None:
     """(2, n, 1 + lags) mean and variance of the current of d = slope·z, for n sets of moments."""
     size = len(slope)
     if size == 0:
@@ -134,34 +131,14 @@ def _gaussian_moments(moments: np.ndarray, slope: np.ndarray, rank: int, lags: i
     def tile(row: int, column: int) -> np.ndarray:
         return _part(central, rank, row, column)[:, :size, :size]
 
-    # Written through displacements, the covariances are those of an exactly stationary process.
-    spread = tile(0, 0)
-    one, two = (spread - tile(k, k) / 2 + (tile(k, 0) - tile(0, k)) / 2 for k in (1, 2))
-    try:
-        # Only the even part of lag 2 is used: its odd part would bring the sample's scatter in.
-        clean = one @ np.linalg.solve(two, one)
-        clean = (clean + clean.mT) / 2
-        propagator = one @ np.linalg.inv(clean)
-        memory, modes = np.linalg.eig(propagator.astype(complex))
-        if np.abs(memory).min() < _LEAST_MEMORY or np.abs(np.angle(memory)).max() > 2:
-            return None
-        amplitudes = np.linalg.solve(modes, clean)
-    except np.linalg.LinAlgError:
+    steps, areas = ([tile(k, k) for k in (1, 2)], [tile(k, 0) for k in (1, 2)])
+    model = fit_linear_model(tile(0, 0), steps, areas, lags)
+    if model is None:
         return None
-    derivative = (modes * np.log(memory)[:, None] @ amplitudes).real
-
-    def pairing(steps: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        return (slope.T @ steps @ slope * positions).sum((1, 2))
-
-    means = [(slope * (derivative - derivative.mT) / 2).sum((1, 2))]
-    variances = [pairing(-derivative - derivative.mT, clean)]
-    lagged = one
-    for _ in range(lags):
-        even, odd = (lagged + lagged.mT) / 2, (lagged - lagged.mT) / 2
-        turned = slope.T @ odd
-        means.append((slope * odd).sum((1, 2)))
-        variances.append(
-            pairing(2 * (spread - even), (spread + even) / 2) + (turned * turned.mT).sum((1, 2))
-        )
-        lagged = propagator @ lagged
-    return np.array([means, variances]).swapaxes(1, 2)
+    moves = np.concatenate([model.diffusion[None], model.steps])
+    positions = np.concatenate([model.clean[None], model.spread - model.steps / 4])
+    means = slope * np.concatenate([model.circulation[None], model.areas])
+    variances = slope.T @ moves @ slope * positions
+    turned = slope.T @ model.areas
+    variances[1:] += turned * turned.mT
+    return np.array([means, variances]).sum((3, 4)).mT

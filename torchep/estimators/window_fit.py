@@ -43,10 +43,14 @@ def fit_window(
             "Choose a shorter window, or record longer."
         )
     total = np.sum(parts, axis=0)
+    others = [parts[i - 1] + parts[i - 2] for i in range(len(parts))]
     validated = np.zeros((len(ends), len(_RIDGES)))
     for level, end in enumerate(ends):
         for column, ridge in enumerate(_RIDGES):
-            pairs = [(_weights(total - part, end, ends[0], ridge), part) for part in parts]
+            pairs = [
+                (_weights(m, end, ends[0], ridge), part)
+                for m, part in zip(others, parts, strict=True)
+            ]
             validated[level, column] = _ratio(pairs)
     ridges = _RIDGES[validated.argmax(1)]
     weights = [_weights(total, end, ends[0], r) for end, r in zip(ends, ridges, strict=True)]
@@ -96,8 +100,11 @@ def _window_currents(basis: BasisField, chunk: Chunk, length: int) -> np.ndarray
 def _weights(moments: np.ndarray, end: int, linear: int, ridge: float) -> np.ndarray:
     mean = moments[0, 1 : end + 1] / moments[0, 0]
     covariance = moments[1 : end + 1, 1 : end + 1] / moments[0, 0] - np.outer(mean, mean)
-    variances = covariance.diagonal()
-    penalty = np.full(end, 1e-7 * variances.max())
+    variances, scale = (
+        covariance.diagonal().clip(0),
+        moments.diagonal()[1 : end + 1] / moments[0, 0],
+    )
+    penalty = np.full(end, 1e-7 * variances.max() + 1e-30) + 1e-9 * scale
     if end > linear:
         penalty[linear:] += ridge * variances[linear:].mean()
     return 2 * linalg.cho_solve(linalg.cho_factor(covariance + np.diag(penalty)), mean)
@@ -108,4 +115,4 @@ def _ratio(pairs: list[tuple[np.ndarray, np.ndarray]]) -> float:
     count = sum(m[0, 0] for _, m in pairs)
     mean = sum(w @ m[0, 1 : len(w) + 1] for w, m in pairs) / count
     square = sum(w @ m[1 : len(w) + 1, 1 : len(w) + 1] @ w for w, m in pairs) / count
-    return float(2 * max(mean, 0) ** 2 / max(square - mean**2, 1e-300))
+    return float(2 * max(mean, 0) ** 2 / max(square - mean**2, 1e-12 * square, 1e-300))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchep.fields.coordinates import Coordinates
+from torchep.layout import joined, row_sums, times
 
 
 class BasisField(nn.Module):
@@ -22,7 +23,7 @@ class BasisField(nn.Module):
         self.weight = nn.Parameter(coordinates.origin.new_zeros(features, coordinates.outputs))
 
     def functions(self, z: Tensor) -> Tensor:
-        return torch.cat([torch.ones_like(z[..., :1]), z], -1)
+        return joined([torch.ones_like(z[..., :1]), z])
 
     def features(self, z: Tensor) -> Tensor:
         """(..., inputs) normalised positions -> (..., features), in the precision of ``z``."""
@@ -33,7 +34,7 @@ class BasisField(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.coordinates(x).to(self.weight.dtype)
-        return self.coordinates.covector(self.features(z) @ self.weight, x)
+        return self.coordinates.covector(times(self.features(z), self.weight), x)
 
 
 class LinearField(BasisField):
@@ -62,11 +63,14 @@ class GaussianField(BasisField):
 
     def functions(self, z: Tensor) -> Tensor:
         centres, precision = self.centres.to(z.dtype), self.widths.to(z.dtype) ** -2
-        linear = super().functions(z)
-        # One matrix product gives every exponent: [1, z, |z|²] against each centre's coefficients.
-        terms = torch.cat([linear, z.square().sum(-1, keepdim=True)], -1)
+        # One matrix product turns [1, z, |z|²] into the linear features and every exponent.
+        terms = joined([super().functions(z), row_sums(z.square())[..., None]])
         constant = -centres.square().sum(-1, keepdim=True) / 2
-        coefficients = torch.cat([constant, centres, torch.full_like(constant, -0.5)], -1)
+        exponents = (
+            torch.cat([constant, centres, torch.full_like(constant, -0.5)], -1).T * precision
+        )
+        linear = torch.eye(len(exponents), len(exponents) - 1, dtype=z.dtype, device=z.device)
+        values = times(terms, torch.cat([linear, exponents], -1))
         # The floor keeps products of far tails out of the slow subnormal range.
-        exponent = (terms @ (coefficients.T * precision)).clamp_(min=-18.0)
-        return torch.cat([linear, exponent.exp_()], -1)
+        values[..., linear.shape[1] :].clamp_(min=-18.0).exp_()
+        return values

@@ -11,8 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from torchep.errors import InputError
+from torchep.layout import joined, times
 from torchep.survey import Survey, inverse_root
 from torchep.trajectories import Trajectories
+
+
+def step_map(scales: Survey) -> np.ndarray:
+    """The symmetric matrix that turns a step along the survey's directions into u."""
+    return inverse_root(scales.step_covariance / (2 * scales.rate))
 
 
 class Coordinates(nn.Module):
@@ -43,7 +49,7 @@ class Coordinates(nn.Module):
         origin = scales.positions.mean(0)
         origin[angles] = np.angle(np.exp(1j * scales.positions @ phases).mean(0)) / wavenumbers
         radii = scales.directions[:, straight:].sum(0) / wavenumbers
-        output = inverse_root(scales.step_covariance / (2 * scales.rate)) @ scales.directions.T
+        output = step_map(scales) @ scales.directions.T
         parts = (origin, scales.directions[:, :straight], phases, radii, output)
         return cls(*(torch.tensor(p.copy(), dtype=data.dtype, device=data.device) for p in parts))
 
@@ -65,11 +71,11 @@ class Coordinates(nn.Module):
                 f"has shape {tuple(x.shape)}. Pass the columns that it was trained on."
             )
         centred = (x - self.origin).to(self.origin.dtype)
-        z = centred @ self.whitening
+        z = times(centred, self.whitening)
         if self.phases.shape[1] == 0:
             return z
-        angle = centred @ self.phases
-        return torch.cat([z, self.radii * angle.cos(), self.radii * angle.sin()], -1)
+        angle = times(centred, self.phases)
+        return joined([z, self.radii * angle.cos(), self.radii * angle.sin()])
 
     def mirrored(self, z: Tensor) -> Tensor:
         """z at the position reflected through the origin."""
@@ -79,5 +85,5 @@ class Coordinates(nn.Module):
 
     def covector(self, f: Tensor, like: Tensor) -> Tensor:
         """(..., outputs) f -> (..., dim) d, in the precision of the positions ``like``."""
-        d = f.to(self.output.dtype) @ self.output
+        d = times(f.to(self.output.dtype), self.output)
         return d.to(like.dtype) if like.is_floating_point() else d

@@ -22,7 +22,7 @@ class ScaledField(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         tensors = [*self.module.parameters(), *self.module.buffers()]
         dtype = next((t.dtype for t in tensors if t.is_floating_point()), x.dtype)
-        return (self.module(x.to(dtype)) * self.scale).to(x.dtype)
+        return (self.module(x.to(dtype).contiguous()) * self.scale).to(x.dtype)
 
 
 def rescaled(field: nn.Module, factor: float) -> nn.Module:

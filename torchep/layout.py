@@ -1,0 +1,44 @@
+"""Arithmetic on (..., rows, few) tensors that keeps them column by column in memory.
+
+With two or three coordinates in each row, torch's loops do not vectorise; along the rows they do,
+and run several times as fast. Shapes and values are the same in either layout.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def by_columns(rows: Tensor) -> Tensor:
+    """``rows``, stored column by column."""
+    if rows.shape[-1] > 8:
+        return rows.mT.contiguous().mT
+    return torch.stack(rows.unbind(-1), -2).mT
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """``rows @ matrix``, in the layout of ``rows``."""
+    return (matrix.T @ rows.mT).mT if _is_by_columns(rows) else rows @ matrix
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    """The parts side by side, in the layout of the widest."""
+    if _is_by_columns(max(parts, key=lambda part: part.shape[-1])):
+        return torch.cat([part.mT for part in parts], -2).mT
+    return torch.cat(list(parts), -1)
+
+
+def take_rows(rows: Tensor, indices: Tensor) -> Tensor:
+    """``rows[indices]`` of a matrix, in its layout."""
+    if _is_by_columns(rows):
+        return torch.stack([column.index_select(0, indices) for column in rows.T]).T
+    return rows.index_select(0, indices)
+
+
+def row_sums(rows: Tensor) -> Tensor:
+    return rows.sum(-1) if _is_by_columns(rows) else rows @ rows.new_ones(rows.shape[-1])
+
+
+def _is_by_columns(rows: Tensor) -> bool:
+    return rows.ndim > 1 and rows.stride(-2) == 1
