@@ -25,9 +25,9 @@ def make(size: str) -> tuple[Figure, dict[str, Any]]:
     model.plot(along, 0.06 * np.sin(16 * np.pi * along), color="0.4", linewidth=1)
     model.vlines([0, 3], -0.4, 0.4, color="black", linewidth=4)
     model.scatter([1, 2], [0, 0], 600, [RED, BLUE], zorder=3)
-    for place, label in ((1, "$x_1$\n$T_h = 250$"), (2, "$x_2$\n$T_c = 25$")):
+    for place, label in ((1, "$x_1$\n$T_h$"), (2, "$x_2$\n$T_c$")):
         model.text(place, -0.25, label, ha="center", va="top")
-    model.set(title="(a) $k = \\gamma = 1$", ylim=(-1, 1))
+    model.set(title="(a) $T_h = 250$, $T_c = 25$", ylim=(-1, 1))
     model.set_axis_off()
     for axes, values, colours, title in (
         (steady, density, "Blues", "(b) Density and current"),
@@ -36,7 +36,7 @@ def make(size: str) -> tuple[Figure, dict[str, Any]]:
         figure.colorbar(axes.pcolormesh(x1, x2, values, cmap=colours, shading="gouraud"))
         axes.set(title=title, xlabel="$x_1$", ylabel="$x_2$", xlim=(-40, 40), ylim=(-20, 20))
     arrows = grid[:: POINTS[size] // 30, :: POINTS[size] // 30].reshape(-1, 2)
-    steady.quiver(*arrows.T, *system.current(arrows).T, angles="xy", scale_units="xy", scale=1.2e-3)
+    steady.quiver(*arrows.T, *system.current(arrows).T, angles="xy", scale_units="xy", scale=2e-3)
 
     cell = (x1[1] - x1[0]) * (x2[1] - x2[0])
     return figure, {

@@ -28,7 +28,7 @@ def make(size: str) -> tuple[Figure, dict[str, Any]]:
         (right, tightness, [0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 0.99, 0.999], "(b) TUR(F) / $\\dot S$"),
     ):
         norm = "log" if axes is left else "linear"
-        figure.colorbar(axes.pcolormesh(ratios, walls, values, norm=norm, cmap="YlGn", alpha=0.8))
+        figure.colorbar(axes.pcolormesh(ratios, walls, values, norm=norm, cmap="YlGn", alpha=0.6))
         axes.set(title=title, xlabel="$T_c / T_h$", yscale="log", ylim=(0.1, 10))
         axes.contour(ratios, walls, values, levels, colors="black", linewidths=0.7).clabel(fmt="%g")
     left.set_ylabel("$k_1 / k_2$")

@@ -246,6 +246,7 @@ def test_metropolis_from_random_weights_climbs_and_stays_antisymmetric():
         (lambda _: exact_values("beads"), "systems"),
         (lambda _: exact_values(BEADS, "force"), "module or a function"),
         (lambda _: exact_values(BEADS, lambda x: x[:, :1]), "same shape"),
+        (lambda _: exact_values(BEADS, nn.Linear(3, 3)), "one input for each"),
         (lambda _: Lattice(BeadSpring(3)), "one or two"),
         (lambda _: Lattice(BEADS, 10**5), "sites"),
         (lambda _: Lattice(BEADS, 10, [(1, -1), (0, 1)]), "low, high"),

@@ -1,16 +1,13 @@
 """Measure speed and memory against their targets."""
 
 import argparse
+import os
 import platform
 import sys
 import time
 from collections.abc import Sequence
 from importlib import import_module
 
-import torch
-
-from benchmarks.speed import timing
-from torchep.devices import resolve_device
 from torchep.errors import InputError, whole
 
 PARTS = ("simulation", "lattice", "kernel", "training", "estimate", "scale")
@@ -28,6 +25,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if unknown := [part for part in options.parts if part not in PARTS]:
         parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
+    # NumPy, SciPy and child processes read their thread counts once, as they load.
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = str(max(options.threads, 1))
+    import torch
+
+    from benchmarks.speed import timing
+    from torchep.devices import resolve_device
+
     try:
         device, threads = resolve_device(options.device), whole("--threads", options.threads)
     except InputError as error:

@@ -1,7 +1,6 @@
 """A current's first two long-time cumulants, and a field's values on the host."""
 
 from collections.abc import Callable
-from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -36,21 +35,18 @@ def evaluate(field: Field, points: np.ndarray, name: str = "field") -> np.ndarra
     """``field`` at (n, dim) ``points``, called on its own device and in its own precision."""
     if not callable(field):
         raise InputError(f"The {name} must be a module or a function, not {type(field).__name__}.")
-    tensors: list[Tensor] = []
-    if isinstance(field, nn.Module):
-        field = deepcopy(field).eval()
-        tensors = [*field.parameters(), *field.buffers()]
+    tensors = [*field.parameters(), *field.buffers()] if isinstance(field, nn.Module) else []
     x = torch.tensor(points)
     x = x.to(next((t for t in tensors if t.is_floating_point()), x))
     parts = []
     for rows in x.split(_ROWS):
         try:
-            values = field(rows)
-        except RuntimeError:
-            if rows.dtype != torch.float64:
-                raise
-            # A plain function may hold float32 tensors, and cannot tell us so.
-            values = field(rows.float())
+            values = _call(field, rows)
+        except RuntimeError as error:
+            raise InputError(
+                f"The {name} failed on a tensor of shape {tuple(rows.shape)}: {error}. It must "
+                "take one input for each of the system's coordinates."
+            ) from error
         if not isinstance(values, Tensor) or values.shape != rows.shape:
             raise InputError(
                 f"The {name} must map a tensor of shape {tuple(rows.shape)} to one of the same "
@@ -65,3 +61,18 @@ def evaluate(field: Field, points: np.ndarray, name: str = "field") -> np.ndarra
             "It must be finite wherever the system can go."
         )
     return result
+
+
+def _call(field: Field, x: Tensor) -> Tensor:
+    """One call with dropout and the like switched off. Exported modules refuse ``eval()``."""
+    training = [m for m in field.modules() if m.training] if isinstance(field, nn.Module) else []
+    for module in training:
+        module.training = False
+    try:
+        return field(x)
+    except RuntimeError:
+        # A plain function may hold float32 tensors, and cannot tell us so.
+        return field(x.float())
+    finally:
+        for module in training:
+            module.training = True

@@ -87,7 +87,9 @@ class Lattice:
                 "diffusion matrix. Leave out the box, or change coordinates."
             )
         box = np.array([(0, p) if p else b for p, b in zip(system.period, box, strict=True)], float)
-        ticks = [np.linspace(*box[i], sites, endpoint=not p) for i, p in enumerate(system.period)]
+        ticks = [
+            np.linspace(a, b, sites, not p) for (a, b), p in zip(box, system.period, strict=True)
+        ]
         grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
         self._axes, self._box = axes, box
         self.positions = grid.reshape(-1, len(axes)) @ axes.T

@@ -182,7 +182,7 @@ class System(ABC):
                     stretches = [tracks] if values.shape[1] == run.steps else tracks
                     for i, stretch in enumerate(stretches):
                         file.seek(origin + ((track + i) * run.steps + frame) * frame_bytes)
-                        file.write(stretch)
+                        file.write(stretch.data)
                     bar.update(len(values) * values.shape[1])
 
     def _run(
