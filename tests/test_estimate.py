@@ -2,6 +2,7 @@
 
 import math
 
+import h5py
 import numpy as np
 import pytest
 import torch
@@ -311,3 +312,14 @@ def test_bad_options_are_refused(x, options, message):
 def test_unusable_data_is_refused(x, dt, message):
     with pytest.raises(InputError, match=message):
         estimate(x, dt)
+
+
+def test_files_stream_to_the_same_result(x, tmp_path, monkeypatch):
+    expected = estimate(x, 0.01).entropy_production.value
+    np.save(tmp_path / "x.npy", x[0])
+    monkeypatch.setattr("torchep.estimators.blocks._CACHED_VALUES", 0)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        dataset = file.create_dataset("x", data=x[0].numpy())
+        assert as_trajectories(dataset).frames is dataset
+        for source in (dataset, np.load(tmp_path / "x.npy", mmap_mode="r")):
+            assert estimate(source, 0.01).entropy_production.value == pytest.approx(expected)

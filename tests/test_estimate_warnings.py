@@ -43,6 +43,7 @@ def with_jumps():
         ("nonstationary", lambda: beads(200, batch=200) + 40 * np.exp(-RAMP[::150] * 3)),
         ("short_recording", lambda: normal(FRAMES, 2).cumsum(0)),
         ("too_little_data", lambda: beads(1500)),
+        ("separate_tracks", lambda: beads(3000, batch=50) + 300 * normal(50, 1, 2)),
         ("outliers", with_jumps),
         ("uncorrected", lambda: beads(2, batch=20_000)),
         ("unresolved_direction", lambda: np.hstack([beads(), normal(FRAMES, 1)])),
@@ -76,6 +77,13 @@ def test_a_filter_on_fine_data_is_averaged_away():
     rate, bound = report.entropy_production, report.tur_bound
     assert abs(rate.value - 2.025) < 4 * rate.stderr < 0.7
     assert bound.value < 2.025 + 4 * bound.stderr < report.measurement.uncorrected.value
+
+
+def test_fast_motion_in_narrow_wells_is_not_averaged_away():
+    wells = 100 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]] * 20)[:, None]
+    report, _ = warned(beads(5000, 0.02, batch=80) + wells, 0.02)
+    assert report.settings["averaged_frames"] * 0.02 * 3 < 0.3
+    assert abs(report.entropy_production.value - 2.025) < 4 * report.entropy_production.stderr < 0.5
 
 
 def test_drift_is_named_with_its_rate():

@@ -128,7 +128,8 @@ def _from_arrays(x: Any) -> Trajectories:
             f"The data has shape {shape}, which reads as {time} frames of {dimensions} "
             "coordinates. It looks transposed: time must come before the coordinates."
         )
-    return from_rows(values.reshape(batch * time, dimensions), np.full(batch, time))
+    rows = values if len(shape) == 2 else values.reshape(batch * time, dimensions)
+    return from_rows(rows, np.full(batch, time))
 
 
 def _from_list(tracks: list[Any]) -> Trajectories:
@@ -155,8 +156,10 @@ def _numbers(values: Any) -> Any:
         return values.detach()
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(np.float64), np.nan)
+    # A two-dimensional HDF5 data set is read a slice at a time.
+    lazy = type(values).__module__.startswith("h5py.") and getattr(values, "ndim", 0) == 2
     try:
-        array = np.asarray(values)
+        array = values if lazy else np.asarray(values)
     except ValueError as error:
         raise InputError(f"The data is not a regular array of numbers: {error}") from error
     if array.dtype.kind not in "fiu":

@@ -176,10 +176,13 @@ def _strides(data: Trajectories, sample: Chunk, directions: np.ndarray) -> tuple
         # An average reaches back into the smooth lags, so the stride must clear them twice over.
         if trouble < 0.7 * least_trouble or (trouble == 1 and (least_trouble > 1 or was_smooth)):
             was_smooth = smoothness > 1 or (was_smooth and least_trouble > 1)
-            needed, least_trouble = stride, trouble
+            needed, least_trouble, unit = stride, trouble, scale * np.sqrt(stride)
         elif least_trouble == 1:
             roomy = 64 * stride <= length and _LEAST_FRAMES * stride <= data.steps
-            if not (trouble == 1 and roomy and relaxation <= _FREE_RELAXATION):
+            # Motion within a narrow well is fast, yet covers little of the whole spread.
+            diffusion_left = np.linalg.eigvalsh(unit @ (two - one) @ unit)[0] / stride
+            slow = relaxation <= _FREE_RELAXATION and diffusion_left > 0.8
+            if not (trouble == 1 and roomy and slow):
                 break
             free = stride
         stride *= 2

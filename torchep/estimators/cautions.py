@@ -110,6 +110,13 @@ def _steadiness(evidence: Evidence) -> Iterator[Caution]:
             "recording. The estimates assume one, and their errors leave the change out. Analyse "
             "a steady stretch (--time_range), or compare early and late parts.",
         )
+    if evidence.motion.apart:
+        yield Caution(
+            "separate_tracks",
+            "Each track is confined to a place of its own, as in separate traps. One field cannot "
+            "serve them all, so the rate and its upper limit may be far too low. Subtract each "
+            "track's mean position, or estimate each track apart.",
+        )
     durations = np.bincount(data.track, data.lengths - 1) * data.time_step
     relaxations = np.maximum(durations[durations > 0] / evidence.scales.relaxation_time, 1).sum()
     if relaxations < _LEAST_RELAXATIONS:

@@ -68,16 +68,11 @@ def estimate(
     """
     data = as_trajectories(x, dt, period=period, device=device)
     chosen = field if isinstance(field, FieldSpec | nn.Module) else FieldSpec(field)
-    route = _route(chosen, fit)
+    route, steps, folds = check_options(data, chosen, fit, window, components, folds)
     seed = whole("seed", seed, 0, MAX_SEED)
-    if components is not None:
-        components = whole("components", components, most=data.dimensions)
-        if isinstance(chosen, nn.Module):
-            raise InputError("components cannot reshape your own module. Leave it out.")
     if not isinstance(training, Training | None):
         raise InputError("training must be a torchep.Training, such as Training(max_epochs=20).")
-    parts = split(data, _FOLDS[route] if folds is None else whole("folds", folds, 2, _MOST_FOLDS))
-    steps = _window_steps(window, data)
+    parts = split(data, folds)
     if progress is None:
         progress = route == "lightning" or data.steps >= _STEPS_FOR_PROGRESS
     blocks = Blocks(parts, progress)
@@ -96,7 +91,7 @@ def estimate(
     settings = {
         "field": asdict(chosen) if isinstance(chosen, FieldSpec) else {"family": "module"},
         "fit": route,
-        "components": components,
+        "components": components and int(components),
         "kernel": bool(kernel),
         "training": training and asdict(training),
         "seed": seed,
@@ -134,17 +129,20 @@ def apply(
 
 def check_options(
     data: Trajectories,
-    field: FieldSpec,
+    field: FieldSpec | nn.Module,
     fit: Fit,
     window: float | None,
     components: int | None,
     folds: int | None,
-) -> None:
-    """Refuse the options that ``estimate`` would, from the data's shape alone."""
-    _route(field, fit)
-    _window_steps(window, data)
-    whole("components", components or 1, most=data.dimensions)
-    whole("folds", folds or 2, 2, _MOST_FOLDS)
+) -> tuple[str, int, int]:
+    """The route, the window in steps and the number of folds, from the data's shape alone."""
+    route = _route(field, fit)
+    if components is not None:
+        whole("components", components, most=data.dimensions)
+        if isinstance(field, nn.Module):
+            raise InputError("components cannot reshape your own module. Leave it out.")
+    folds = _FOLDS[route] if folds is None else whole("folds", folds, 2, _MOST_FOLDS)
+    return route, _window_steps(window, data), folds
 
 
 def _route(field: FieldSpec | nn.Module, fit: Fit) -> str:
@@ -171,8 +169,8 @@ def _window_steps(window: float | None, data: Trajectories) -> int:
     longest = min(data.typical_length() - 1, data.steps // _LEAST_WINDOWS, LONGEST_WINDOW)
     if steps > longest + 0.5:
         raise InputError(
-            f"Too little data for a window of {window:g}: at least {_LEAST_WINDOWS} must fit within "
-            f"the tracks. Choose a window of up to {longest * dt:g}, or record longer tracks."
+            f"Too little data for a window of {window:g}: at least {_LEAST_WINDOWS} must fit "
+            f"in the tracks. Choose a window of up to {longest * dt:g}, or record longer tracks."
         )
     return min(round(steps), longest)
 

@@ -36,6 +36,7 @@ class Motion:
         wraps: whether steps come near half a period.
         trends: the properties that change over the recording, in words.
         jumps: where a few huge steps outweigh all others.
+        apart: whether each track is confined to a place of its own.
     """
 
     noise: np.ndarray
@@ -48,6 +49,7 @@ class Motion:
     wraps: bool
     trends: list[str]
     jumps: np.ndarray
+    apart: bool
 
 
 def examine(data: Trajectories, scales: Survey) -> Motion:
@@ -80,6 +82,7 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
         coarse = coarse.averaged(scales.stride)
         moves = np.diff(to_host(coarse.x) @ directions, axis=0).T
         averaged, averaged_counts = _step_products(moves * (coarse.remaining[:-1] > 0), coarse)
+    track, frame = _track_and_frame(data, sample)
     periods = np.array([period or np.inf for period in data.period])
     return Motion(
         noise=np.sqrt(np.maximum(-effect, 0) * c0),
@@ -90,7 +93,8 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
         relaxation=relaxation,
         noise_share=float(np.linalg.eigvalsh(averaged[2] - averaged[1])[-1]),
         wraps=bool((np.sqrt(c0) > periods / 6).any()),
-        trends=_trends(data, sample, straight.T, steps),
+        trends=_trends(frame / _spans(data)[track] - 0.5, straight.T, steps, sample),
+        apart=_apart(track, frame, x, c0 + 2 * c1, ~np.isfinite(periods)),
         jumps=_jumps(steps, int(counts[0])),
     )
 
@@ -133,17 +137,36 @@ def _jumps(steps: np.ndarray, count: int) -> np.ndarray:
     return (largest.sum(1) > 0.5 * squares.sum(1)) & (largest.max(1) > 25 * smallest)
 
 
-def _trends(data: Trajectories, sample: Chunk, z: np.ndarray, steps: np.ndarray) -> list[str]:
-    """Regress position, spread and step size on the time within each track."""
+def _track_and_frame(data: Trajectories, sample: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """For each sampled frame, its track's place among the tracks and its own within that track."""
     begins = np.diff(data.track, prepend=-1) != 0
-    ends = np.diff(data.track, append=-1) != 0
-    first = data.first_frame[begins]
-    span = np.maximum((data.first_frame + data.lengths - 1)[ends] - first, 1)
     track = (np.cumsum(begins) - 1)[sample.segments]
-    offset = data.first_frame[sample.segments] + sample.starts - data.starts[sample.segments]
-    frame = np.repeat(offset - first[track], sample.lengths) + counting(sample.lengths)
-    phase = frame / np.repeat(span[track], sample.lengths) - 0.5
+    first = data.first_frame[sample.segments] + sample.starts - data.starts[sample.segments]
+    first -= data.first_frame[begins][track]
+    lengths = sample.lengths
+    return np.repeat(track, lengths), np.repeat(first, lengths) + counting(lengths)
 
+
+def _spans(data: Trajectories) -> np.ndarray:
+    """The frames from the beginning of each track to its end."""
+    begins, ends = (np.diff(data.track, **{side: -1}) != 0 for side in ("prepend", "append"))
+    return np.maximum((data.first_frame + data.lengths - 1)[ends] - data.first_frame[begins], 1)
+
+
+def _apart(
+    track: np.ndarray, frame: np.ndarray, x: np.ndarray, diffusion: np.ndarray, straight: np.ndarray
+) -> bool:
+    """Tracks that spread far less than free diffusion would, and less than the data as a whole."""
+    cuts = np.flatnonzero(np.diff(track, prepend=-1))
+    counts, columns = np.diff(cuts, append=len(track)), (x - x[0]).T[straight]
+    within = np.square(columns).sum(1) - (np.add.reduceat(columns, cuts, 1) ** 2 / counts).sum(1)
+    spans = frame[cuts + counts - 1] - frame[cuts]
+    free = diffusion[straight] * (counts @ spans) / 6
+    return bool(((within < 0.1 * free) & (within < 0.7 * len(x) * columns.var(1))).any())
+
+
+def _trends(phase: np.ndarray, z: np.ndarray, steps: np.ndarray, sample: Chunk) -> list[str]:
+    """Regress position, spread and step size on the ``phase``: the time within each track."""
     z = z - z.mean(1, keepdims=True)
     z = z / np.maximum(z.std(1, keepdims=True), 1e-300)
     real = sample.remaining[:-1] > 0

@@ -122,9 +122,9 @@ def calibrate(sums: LaggedSums, training: np.ndarray) -> Calibration:
                 break
             change, scatter = higher.change_from(chosen)
             # The last change is measured far better than this one, and foretells its size.
-            bias = max(np.sqrt(max(change**2 - 2 * scatter**2, 0)), _CONVERGENCE * abs(last_change))
+            bias = max(np.sqrt(max(change**2 - 4 * scatter**2, 0)), _CONVERGENCE * abs(last_change))
             truncation = float(bias / value)
-            if bias < max(1.5 * scatter, 0.3 * error):
+            if bias < max(2 * scatter, 0.3 * error):
                 break
             chosen, last_change = higher, min(abs(change), bias)
             truncation *= _CONVERGENCE

@@ -103,7 +103,8 @@ def surrogate(products: Products, training: np.ndarray, lags: int) -> Surrogate 
     moments = np.concatenate([total[None] / count, total / count + _NUDGE * towards])
     model = _gaussian_moments(moments, slope[:straight, :straight], rank, lags)
     values: np.ndarray = np.zeros((2, len(moments), 1 + lags)) if model is None else model
-    means, variances = values[:, :1] + (values[:, 1:] - values[:, :1]) / _NUDGE
+    centre, nudged = np.split(values, [1], axis=1)
+    means, variances = centre + np.subtract(nudged, centre) / _NUDGE
 
     moves = np.stack([_part(total, rank, k, k) for k in range(1, LAGS + 1)]) / count
     changes = products.changes[training].sum(0) / count - slope @ moves @ slope.T
