@@ -148,8 +148,8 @@ def test_the_example_in_the_docs_runs(tmp_path, monkeypatch):
     assert (tmp_path / "field.safetensors").exists()
 
 
-def choose(scores, epochs_per_pass=0.1, patience=2):
-    selection = Selection(patience)
+def choose(scores, epochs_per_pass=0.1, windows=1e6):
+    selection = Selection(2, windows)
     module = nn.ModuleDict({"field": nn.Linear(1, 1)})
     loader = SimpleNamespace(epochs_per_pass=epochs_per_pass)
     trainer = SimpleNamespace(train_dataloader=loader, should_stop=False)
@@ -167,6 +167,12 @@ def test_selection_keeps_the_best_epoch_but_never_a_barely_trained_one():
     assert choose([9, 8, 1, 2, 3, 1, 1, 9]) == (5, 7)
     assert choose([9, 8, 7, 6, 5, 4, 3, 2, 1], epochs_per_pass=3) == (6, 8)
     assert choose([1, 1, 1, 1.0001, 1.0002, 2]) == (5, 5)
+
+
+def test_a_fall_that_few_windows_cannot_resolve_goes_to_the_later_epoch():
+    scores = [1, 1, 1, 0.99, 0.98]
+    assert choose(scores) == (3, 5)
+    assert choose(scores, windows=500) == (4, 5)
 
 
 def test_fit_is_silent_repeatable_and_leaves_no_trace(tmp_path, monkeypatch, capfd, caplog):

@@ -18,6 +18,11 @@ _VALIDATION_STEPS = 2**17
 _VALIDATION_WINDOWS = 2**9
 
 
+def validation_steps(window: Window) -> int:
+    """The most coarse steps that one validation reads."""
+    return max(_VALIDATION_STEPS, _VALIDATION_WINDOWS * window.steps)
+
+
 class FoldData(LightningDataModule):
     """Batches from training and validation parts that are already apart."""
 
@@ -38,7 +43,7 @@ class FoldData(LightningDataModule):
         return ShuffledBatches(windows, *self._place(), self._seed, self._epoch)
 
     def val_dataloader(self) -> OrderedBatches:
-        most = max(_VALIDATION_STEPS, _VALIDATION_WINDOWS * self._window.steps)
+        most = validation_steps(self._window)
         windows = self._windows(self.validation, self._window, "validation", most)
         return OrderedBatches(windows, *self._place(), tapes=1)
 

@@ -13,7 +13,7 @@ from torchep.errors import InputError
 from torchep.fields import ScaledField
 from torchep.options import Training
 from torchep.training import checkpoints
-from torchep.training.data import FoldData
+from torchep.training.data import FoldData, validation_steps
 from torchep.training.launch import placement
 from torchep.training.manners import EpochBar, Reseed, contained
 from torchep.training.module import CurrentModule
@@ -51,7 +51,8 @@ def train(
     """
     window = Window.of(window_steps, stride, train.time_step)
     module = CurrentModule(deepcopy(field).to(train.device), options.learning_rate)
-    selection = Selection(options.patience)
+    validated = min(validation.steps / window.stride, validation_steps(window))
+    selection = Selection(options.patience, max(validated / window.steps, 1))
     callbacks: list[Callback] = [Reseed(seed), selection]
     if progress:
         callbacks.append(EpochBar(f"Training fold {fold + 1}"))

@@ -54,7 +54,15 @@ class CurrentModule(LightningModule):
         self.save_hyperparameters({"learning_rate": rate})
         self.field = field
         self.learner = deepcopy(field).train()
+        self._averaged: list[tuple[nn.Parameter, nn.Parameter]] = []
         self._sums: dict[str, tuple[Tensor, Window]] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this some 40 times a step, and nn.Module's checks are much of its overhead.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def forward(self, x: Tensor) -> Tensor:
         return _for_any_precision(self.field)(x)
@@ -75,6 +83,12 @@ class CurrentModule(LightningModule):
 
     def on_fit_start(self) -> None:
         self._require_gradients(True)
+        self._averaged = []
+
+    def transfer_batch_to_device(
+        self, batch: Batch, device: torch.device, dataloader_idx: int
+    ) -> Batch:
+        return batch if batch.before.device == device else batch.to(device)
 
     def on_train_epoch_start(self) -> None:
         self._sums.pop("train", None)
@@ -96,14 +110,11 @@ class CurrentModule(LightningModule):
     @torch.no_grad()
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
         share = (_RECENCY + 1) / (_RECENCY + max(self.global_step, 1))
-        for mean, latest in zip(self.field.parameters(), self.learner.parameters(), strict=True):
-            if latest.requires_grad:
-                mean.lerp_(latest, share)
-
-    @torch.no_grad()
-    def _copy_buffers(self) -> None:
-        for kept, latest in zip(self.field.buffers(), self.learner.buffers(), strict=True):
-            kept.copy_(latest)
+        if not self._averaged:
+            pairs = zip(self.field.parameters(), self.learner.parameters(), strict=True)
+            self._averaged = [pair for pair in pairs if pair[1].requires_grad]
+        for mean, latest in self._averaged:
+            mean.lerp_(latest, share)
 
     def on_train_epoch_end(self) -> None:
         self._copy_buffers()
@@ -136,6 +147,11 @@ class CurrentModule(LightningModule):
     def _require_gradients(self, required: bool) -> None:
         for name in self._trainable:
             self.field.get_parameter(name).requires_grad_(required)
+
+    @torch.no_grad()
+    def _copy_buffers(self) -> None:
+        for kept, latest in zip(self.field.buffers(), self.learner.buffers(), strict=True):
+            kept.copy_(latest)
 
     def _add(self, stage: str, sums: Tensor, window: Window) -> None:
         self._sums[stage] = (self._sums[stage][0] + sums if stage in self._sums else sums), window

@@ -1,5 +1,6 @@
 """Early stopping and the choice of the best epoch, from validation data alone."""
 
+import math
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ COLUMNS = ("train_ratio", "val_ratio", "train_loss", "val_loss")
 _LEAST_EPOCHS = 3
 _LEAST_PASSES = 2
 _CLEAR_GAIN = 0.002
+_WIDEST_TIE = 0.02
 # k_B per step. A useful field's loss is negative, or a little above zero through noise.
 _RUNAWAY_LOSS = 10.0
 
@@ -28,8 +30,11 @@ class Selection(Checkpoint):
         improved: the index of the last epoch that was warming up or that made a clear gain.
     """
 
-    def __init__(self, patience: int) -> None:
+    def __init__(self, patience: int, validation_windows: float) -> None:
         self.patience = patience
+        # n windows measure a gain δ between two similar fields to about ±2 √(δ / n). A gain that
+        # is lost in that noise is a tie, which goes to the later, better averaged field.
+        self.tie = min(8 / validation_windows, _WIDEST_TIE)
         self.rows: list[list[float]] = []
         self.best = self.improved = -1
         self.weights: dict[str, torch.Tensor] = {}
@@ -41,12 +46,12 @@ class Selection(Checkpoint):
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         self.rows.append([float(trainer.callback_metrics[name]) for name in COLUMNS])
         loader: Any = trainer.train_dataloader
-        warming_up = len(self.rows) < max(_LEAST_EPOCHS, _LEAST_PASSES * loader.epochs_per_pass) + 1
+        warm_up = max(_LEAST_EPOCHS, math.ceil(_LEAST_PASSES * loader.epochs_per_pass))
         scores = [row[1] for row in self.rows]
-        mark = scores[self.improved]
-        if warming_up or scores[-1] > mark + _CLEAR_GAIN * abs(mark):
+        mark, top = scores[self.improved], max(scores[min(warm_up, len(scores)) - 1 :])
+        if len(scores) <= warm_up or scores[-1] > mark + _CLEAR_GAIN * abs(mark):
             self.improved = len(scores) - 1
-        if warming_up or scores[-1] > scores[self.best]:
+        if scores[-1] >= top - self.tie * abs(top):
             self.best = len(scores) - 1
             state = module.get_submodule("field").state_dict()
             self.weights = {name: value.clone() for name, value in state.items()}
