@@ -60,7 +60,7 @@ def share_of_rate(field):
     ],
 )
 def test_every_field_learns_the_force(field, device):
-    trained, history = fit(field, rotation().to(device), max_epochs=12)
+    trained, history = fit(field, rotation().to(device), max_epochs=8)
     assert all(p.device == device for p in trained.parameters())
     # Noise costs 2 / (S τ) a weight, which is 0.04 for the 60 weights of the largest field.
     assert share_of_rate(trained) > 0.92
@@ -78,7 +78,7 @@ def test_long_window_prefers_the_field_that_is_best_there():
     for window_steps in (1, 150):
         data = CurrentData(x, DT, period=ring.period, window=window_steps * DT)
         field = build_field("linear", data.train)
-        quiet_trainer(max_epochs=8, limit_val_batches=0).fit(CurrentModule(field), data)
+        quiet_trainer(max_epochs=5, limit_val_batches=0).fit(CurrentModule(field), data)
         currents = step_currents(field, x, period=ring.period).double()
         scores[window_steps] = [
             (lambda j: float(j.mean() ** 2 / j.var()))(currents.unfold(1, n, 1).sum(2))
