@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -51,8 +52,15 @@ class Batch:
 
     def add_to(self, totals: np.ndarray, rows: Tensor) -> None:
         """Add (rows, ...) sums to their blocks' (blocks, ...) ``totals``."""
-        first = np.flatnonzero(np.diff(self.blocks, prepend=-1))
-        totals[self.blocks[first]] += np.add.reduceat(to_host(rows), first)
+        first = self._first_rows
+        sums = to_host(rows)
+        totals[self.blocks[first]] += (
+            sums if len(first) == len(sums) else np.add.reduceat(sums, first)
+        )
+
+    @cached_property
+    def _first_rows(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.blocks, prepend=-1))
 
 
 class Blocks:

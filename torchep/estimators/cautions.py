@@ -21,7 +21,7 @@ class Evidence:
     """Everything that the warnings are drawn from.
 
     Attributes:
-        order: the lowest order of extrapolation in any fold.
+        order: the folds' typical ``Calibration.order``.
         drift: the mean velocity and its rate, if significant.
         finest_gain: the share of the rate that the finest Gaussians added.
         reference: the closed-form rate, where ``rate`` comes from another field.

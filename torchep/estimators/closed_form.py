@@ -15,15 +15,15 @@ from torchep.devices import to_host
 from torchep.estimators.basis_moments import BasisMoments, NormalEquations
 from torchep.estimators.blocks import Blocks
 from torchep.estimators.designs import Group, design, noise_variation
-from torchep.estimators.significance import agreement, agreement_p_value, combined, distant_pairs
+from torchep.estimators.significance import agreement_p_value, combined, distant_pairs
 from torchep.fields import BasisField, Coordinates, GaussianField
 from torchep.options import FieldSpec
 from torchep.report.figures import Curve
 from torchep.splits import Split
 
-# Standard deviations by which Gaussians must add to the validated current: to leave the linear
-# field, to grow once the current is known to be nonlinear, and to try a still finer covering.
-_TO_LEAVE_LINEAR, _TO_GROW, _TO_REFINE = 3.0, 1.0, 4.0
+# The p-values at which Gaussians must add to the validated current: to leave the linear field, to
+# grow once the current is known to be nonlinear, and to try a still finer covering.
+_TO_LEAVE_LINEAR, _TO_GROW, _TO_REFINE = 0.002, 0.15, 1e-4
 _LEAST_GAIN = 0.05
 _LEAST_VARIATION = 0.004
 _CROSSINGS = 1.0
@@ -91,14 +91,14 @@ class _Solver:
 
     def fit(self) -> FoldFit:
         z = _whitened(self.factor, self.equations.sums)
-        level, score = self.design.first, 0.0
+        level, chance = self.design.first, 1.0
         for finer in range(level + 1, len(self.ends)):
             added = z[:, self.ends[level] : self.ends[finer]]
             # Scatter in the sampled Σ spills this much of a known current into new features.
             spilled = 3 * self._validated_mean(z[:, : self.ends[level]]) / self.equations.rows
             real = self._validated_mean(added) > spilled * added.shape[1]
-            score = agreement(added, self.pairs)[0] if real else 0.0
-            if score > (_TO_GROW if level else _TO_LEAVE_LINEAR):
+            chance = agreement_p_value(added, self.pairs) if real else 1.0
+            if chance < (_TO_GROW if level else _TO_LEAVE_LINEAR):
                 level = finer
         end = self.ends[level]
         solution, _, _ = self._solve(self.factor[:end, :end])
@@ -111,7 +111,7 @@ class _Solver:
             *(self._solve(self.factor[:e, :e]) for e in self.ends), strict=True
         )
         found = [self._validated_mean(z[:, :e]) for e in self.ends[-2:]]
-        gain = 1 - max(found[0], 0) / found[-1] if score > _TO_REFINE and found[-1] > 0 else 0.0
+        gain = 1 - max(found[0], 0) / found[-1] if chance < _TO_REFINE and found[-1] > 0 else 0.0
         gaussians = np.array(self.design.sizes) - self.design.sizes[0]
         duration = self.design.group.scales.stride * self.split.data.time_step
         curves = (Curve(gaussians, np.array(ratios) / duration) for ratios in (train, validation))

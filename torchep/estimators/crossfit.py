@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import median_low
 
 import numpy as np
 from torch import nn
@@ -142,4 +143,4 @@ def fixed(field: nn.Module, blocks: Blocks) -> Outcome:
 
 
 def _order(calibrations: Sequence[Calibration]) -> int:
-    return min(calibration.order for calibration in calibrations)
+    return median_low(calibration.order for calibration in calibrations)

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from torchep.devices import to_host
 from torchep.estimators.lagged import LaggedSums
+from torchep.layout import by_columns
 from torchep.survey import Survey, inverse_root
 from torchep.trajectories import Chunk, Trajectories, counting
 from torchep.uncertainty import mean_rate
@@ -55,7 +56,7 @@ class Motion:
 def examine(data: Trajectories, scales: Survey) -> Motion:
     frames = max(_SAMPLE_VALUES // data.dimensions, 2**15)
     sample = data.sample(frames, 2**8)
-    x = to_host(sample.x)
+    x = to_host(by_columns(sample.x))
     steps = np.diff(x, axis=0).T * (sample.remaining[:-1] > 0)
     products, counts = _step_products(steps, sample)
     c0, c1, c2, c3 = (np.diagonal(product) for product in products)
@@ -63,7 +64,7 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
     chance = _SIGNIFICANT * np.sqrt(1 / counts[1] + 1 / counts[2])
 
     # The survey saw half of the data, whose spread may differ from the whole's.
-    z = (x - x[0]) @ scales.directions
+    z = (scales.directions.T @ (x - x[0]).T).T
     straight = z[:, : z.shape[1] - len(scales.angles)]
     directions = scales.directions.copy()
     if straight.size:
@@ -78,9 +79,9 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
 
     averaged, averaged_counts = along, counts
     if scales.stride > 1:
-        coarse = data.sample(frames * min(scales.stride, 4), 2**6 * scales.stride)
+        coarse = data.sample(frames * min(scales.stride // 2, 4), 2**6 * scales.stride)
         coarse = coarse.averaged(scales.stride)
-        moves = np.diff(to_host(coarse.x) @ directions, axis=0).T
+        moves = np.diff(directions.T @ to_host(coarse.x).T)
         averaged, averaged_counts = _step_products(moves * (coarse.remaining[:-1] > 0), coarse)
     track, frame = _track_and_frame(data, sample)
     periods = np.array([period or np.inf for period in data.period])
@@ -170,7 +171,7 @@ def _trends(phase: np.ndarray, z: np.ndarray, steps: np.ndarray, sample: Chunk) 
     z = z - z.mean(1, keepdims=True)
     z = z / np.maximum(z.std(1, keepdims=True), 1e-300)
     real = sample.remaining[:-1] > 0
-    squares = steps[:, real] ** 2
+    squares = steps.compress(real, axis=1) ** 2
     series = {
         "the mean position": (z, phase, 0.5),
         "the spread of the positions": (z**2, phase, 0.3),

@@ -20,22 +20,17 @@ def distant_pairs(split: Split, blocks: np.ndarray) -> np.ndarray:
     return np.outer(blocks, blocks) & ~(touching | touching.T)
 
 
-def agreement(z: np.ndarray, pairs: np.ndarray) -> tuple[float, float]:
-    """U in standard deviations, and its skewness, for (blocks, ...) whitened currents."""
+def agreement_p_value(z: np.ndarray, pairs: np.ndarray) -> float:
+    """U's upper tail for (blocks, ...) currents, from a chi-square with three of its moments."""
     flat = z.reshape(len(z), -1)
     products = flat @ flat.T * pairs
     spread = np.sqrt(2 * np.square(products).sum())
     if spread == 0:
-        return 0.0, 0.0
+        return 1.0
     products /= spread
-    return float(products.sum()), float(8 * (products @ products * products).sum())
-
-
-def agreement_p_value(z: np.ndarray, pairs: np.ndarray) -> float:
-    """The upper tail of U, from the chi-square distribution with its first three moments."""
-    score, skewness = agreement(z, pairs)
+    skewness = 8 * (products @ products * products).sum()
     freedom = 8 / max(skewness, 0.1) ** 2
-    return float(special.chdtrc(freedom, max(freedom + score * np.sqrt(2 * freedom), 0.0)))
+    return float(special.chdtrc(freedom, max(freedom + products.sum() * np.sqrt(2 * freedom), 0.0)))
 
 
 def combined(first: float, others: Sequence[float]) -> float:

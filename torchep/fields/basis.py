@@ -43,6 +43,14 @@ class LinearField(BasisField):
     def __init__(self, coordinates: Coordinates, antisymmetric: bool = False) -> None:
         super().__init__(coordinates, 1 + coordinates.inputs, antisymmetric)
 
+    def forward(self, x: Tensor) -> Tensor:
+        if self.antisymmetric:
+            return super().forward(x)
+        # The same as the general form, in one product and with no column of ones.
+        weight = self.coordinates.covector(self.weight, self.coordinates.origin)
+        d = times(self.coordinates(x), weight[1:]) + weight[0]
+        return d.to(x.dtype) if x.is_floating_point() else d
+
 
 class GaussianField(BasisField):
     """A linear field plus Gaussians, with ``centres`` (n, inputs) and ``widths`` (n,) in z."""
