@@ -70,6 +70,11 @@ def test_every_way_of_saving_gives_the_same_config(write, content):
     assert load_config(write(content)) == load_config(write(BEADS))
 
 
+def test_a_stray_byte_does_not_garble_other_names(write):
+    content = "data: {files: a, columns: [réel]}\n".encode() + "# µm".encode("cp1252")
+    assert load_config(write(content)).data.columns == ("réel",)
+
+
 def test_overrides_replace_keys_and_sections(write):
     overrides = {"field.centres": "12", "field": "gaussian", "system.t_cold": np.float32(50)}
     config = load_config("two_beads_mlp", overrides | {"seed": str(2**63 - 1)})
@@ -145,6 +150,8 @@ REFUSED = {
     "binary": (b"\x93NUMPY\x01\x00v\x00", "not text"),
     "cut_short": ("system: {kind: beads, t_", "line \\d: this is not valid YAML"),
     "tab": ("system:\n\tkind: beads", "not tabs"),
+    "no_break_space": ("seed:\xa01\nfit: auto", "no-break spaces"),
+    "half_a_character": (DATA.encode("utf-16")[:-1], "not text"),
     "two_documents": (f"{DATA}---\n{DATA}", "second document"),
     "newer": (f"format_version: 2\nnovelty: 1\n{DATA}", "Upgrade torchep"),
     "no_version": (f"format_version: one\n{DATA}", "format_version must be"),

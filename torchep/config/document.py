@@ -39,7 +39,7 @@ def read_document(path: Path) -> dict[str, Any]:
             f"{path} is larger than the limit for a config, {MAX_CONFIG_BYTES >> 20} MiB. "
             "If it holds measured data, pass it to torchep estimate."
         )
-    document = parse_text(_decode(raw), str(path))
+    document = parse_text(_decode(raw, str(path)), str(path))
     if not isinstance(document, dict):
         raise InputError(
             f"{path} is not a config: it has no lines of the form 'key: value'. "
@@ -54,15 +54,14 @@ def parse_text(text: str, origin: str) -> Any:
         return _Builder(yaml.parse(text, _PARSER), origin).document()
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        remedy = "Check the colons, brackets and quotes, and indent with spaces, not tabs."
+        if "\xa0" in text:
+            remedy = "It holds no-break spaces, as pasted text may. Replace them with plain ones."
         raise InputError(
-            f"{origin}{line}: this is not valid YAML ({error.problem}). "
-            "Check the colons, brackets and quotes, and indent with spaces, not tabs."
+            f"{origin}{line}: this is not valid YAML ({error.problem}). {remedy}"
         ) from error
     except (yaml.YAMLError, UnicodeError) as error:
-        raise InputError(
-            f"{origin} holds characters that are not text: it is damaged, or is no config. "
-            "Save it as UTF-8. If it holds measured data, pass it to torchep estimate."
-        ) from error
+        raise _not_text(origin) from error
 
 
 def dump_text(document: dict[str, Any]) -> str:
@@ -81,14 +80,28 @@ _Dumper.add_representer(list, _Dumper.in_one_line)
 _Dumper.add_representer(tuple, _Dumper.in_one_line)
 
 
-def _decode(raw: bytes) -> str:
+def _not_text(origin: str) -> InputError:
+    return InputError(
+        f"{origin} holds characters that are not text: it is damaged, or is no config. "
+        "Save it as UTF-8. If it holds measured data, pass it to torchep estimate."
+    )
+
+
+def _decode(raw: bytes, origin: str) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    if encoding != "utf-8-sig":
+        try:
+            return raw.decode(encoding)
+        except UnicodeDecodeError as error:
+            raise _not_text(origin) from error
+    # Only the bytes that are not UTF-8 are Windows-1252, so that a stray one spoils no other name.
+    return re.sub(
+        "[\udc80-\udcff]",
+        lambda found: found[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
+        raw.decode(encoding, "surrogateescape"),
+    )
 
 
 class _Builder:
