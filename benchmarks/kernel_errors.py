@@ -1,13 +1,15 @@
-"""The cross-fitted kernel estimator's bias, and its standard error against the scatter of runs.
+"""The cross-fitted kernel estimator's bias, standard error, and distance from the direct sum.
 
 python -m benchmarks.kernel_errors
 """
+
+from unittest.mock import patch
 
 import numpy as np
 
 from torchep import BeadSpring
 from torchep.intake import as_trajectories
-from torchep.kernels import kernel_temporal
+from torchep.kernels import force, kernel_temporal
 from torchep.splits import split
 
 DT, FOLDS = 0.02, 5
@@ -28,6 +30,14 @@ def main() -> None:
             f"{values.mean():7.3f} {values.std(ddof=1):8.3f} {np.sqrt(np.mean(errors**2)):7.3f}",
             flush=True,
         )
+    print("\nbeads  frames    grid  direct  stderr")
+    for beads, frames in ((2, 10_000), (5, 40_000)):
+        for x in BeadSpring(beads).simulate(frames, DT, batch=3):
+            parts = split(as_trajectories(x, DT), FOLDS)
+            value, error = kernel_temporal(parts)
+            with patch.object(force, "direct_is_faster", return_value=True):
+                direct, _ = kernel_temporal(parts)
+            print(f"{beads:5} {frames:7} {value:7.4f} {direct:7.4f} {error:7.4f}", flush=True)
 
 
 if __name__ == "__main__":
