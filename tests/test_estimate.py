@@ -11,7 +11,7 @@ from torch import nn
 
 import torchep
 from torchep import FieldSpec, InputError, Training
-from torchep.estimators.extrapolation import mean_weights, variance_weights
+from torchep.estimators.extrapolation import slope_weights, value_weights
 from torchep.intake import as_trajectories
 from torchep.splits import split
 
@@ -71,7 +71,7 @@ def test_the_field_is_the_force_and_its_current_is_entropy(x):
 
 @pytest.mark.parametrize("dt", [0.1, 0.3])
 def test_coarse_sampling_is_corrected_and_not_taken_for_noise(dt):
-    report = estimate(BEADS.simulate(200_000, dt), dt, field="linear")
+    report = estimate(BEADS.simulate(600_000, dt), dt, field="linear")
     assert_finds(report.entropy_production, RATE, 0.04)
     assert report.measurement.uncorrected.value < 0.8 * RATE
     assert report.measurement.effects == ("finite_sampling",)
@@ -101,6 +101,38 @@ def test_blur_is_corrected_and_inflates_no_bound():
     windows = report.curves.against_window
     assert report.tur_bound.value < RATE + 4 * report.tur_bound.stderr
     assert (windows.y < RATE + 4 * windows.stderr).all()
+
+
+def test_blur_and_coarse_sampling_together():
+    frames = BEADS.simulate(4 * 10**6, 0.015).unflatten(1, (-1, 10)).mean(2)
+    assert_finds(estimate(frames, 0.15, field="linear").entropy_production, RATE, 0.025)
+
+
+def test_a_nonlinear_current_at_coarse_sampling():
+    report = estimate(torchep.Swirl().simulate(200, 0.03, batch=500), 0.03)
+    assert_finds(report.entropy_production, 9.27273, 0.06)
+
+
+def test_positions_in_whole_pixels():
+    report = estimate((BEADS.simulate(2 * 10**6, 1e-3) / 1.5).round().int(), 1e-3, field="linear")
+    assert_finds(report.entropy_production, RATE, 0.07)
+    assert report.measurement.uncorrected.value < 0.5 * RATE
+
+
+def test_a_current_finer_than_the_usual_basis_is_detected():
+    cells = torchep.LangevinSystem(
+        lambda x: 3 * torch.sin(6 * x.flip(-1)), 1.0, 2, period=2 * math.pi, burn_in=0.0
+    )
+    start = (
+        2 * math.pi / 6 * torch.randint(6, (300, 1, 2), generator=torch.Generator().manual_seed(0))
+    )
+    report = estimate(cells.simulate(500, 0.005, batch=300) + start, 0.005, period=2 * math.pi)
+    assert report.p_value < 1e-3
+
+
+def test_time_reversal_gives_the_same_rate(x):
+    forwards, backwards = (estimate(y, 0.01).entropy_production for y in (x[0], x[0].numpy()[::-1]))
+    assert abs(forwards.value - backwards.value) < forwards.stderr / 2
 
 
 def test_a_nonlinear_current_is_found(swirl):
@@ -275,8 +307,8 @@ def test_no_tensor_is_made_on_the_default_device(x, device, options):
 def test_extrapolation_is_exact_for_an_exponential(order, decay):
     k = np.arange(1.0, 6)
     growth = -np.expm1(-decay * k) / decay if decay else k
-    assert mean_weights(order, 5, decay) @ (7 * k * np.exp(-decay * k)) == pytest.approx(7)
-    assert variance_weights(order, 5, decay) @ (100 + 7 * growth) == pytest.approx(7)
+    assert value_weights(order, 5, decay) @ (7 * np.exp(-decay * k)) == pytest.approx(7)
+    assert slope_weights(order, 5, decay) @ (100 + 7 * growth) == pytest.approx(7)
 
 
 @pytest.mark.parametrize(

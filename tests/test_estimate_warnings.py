@@ -44,6 +44,9 @@ def with_jumps():
         ("short_recording", lambda: normal(FRAMES, 2).cumsum(0)),
         ("too_little_data", lambda: beads(1500)),
         ("separate_tracks", lambda: beads(3000, batch=50) + 300 * normal(50, 1, 2)),
+        ("unlike_tracks", lambda: beads(3000, batch=20) * np.resize([1, 0.3], (20, 1, 1))),
+        ("unlike_tracks", lambda: np.concatenate([x := beads(50_000, batch=10), x[:, ::-1]])),
+        ("pixelated", lambda: (beads(100_000) / 3).round()),
         ("outliers", with_jumps),
         ("uncorrected", lambda: beads(2, batch=20_000)),
         ("unresolved_direction", lambda: np.hstack([beads(), normal(FRAMES, 1)])),
@@ -63,6 +66,7 @@ def test_trouble_is_named(code, make):
         ("smooth_motion", lambda: lfilter([1], [1, -1.8, 0.85], normal(FRAMES, 2), axis=0)),
         ("smooth_motion", lambda: np.hstack([np.sin(900 * RAMP), np.cos(900 * RAMP)])),
         ("coarse_sampling", lambda: beads(dt=10.0)),
+        ("pixelated", lambda: (beads() / 25).round()),
     ],
 )
 def test_a_rate_that_cannot_be_trusted_is_withheld(code, make):
@@ -84,6 +88,10 @@ def test_fast_motion_in_narrow_wells_is_not_averaged_away():
     report, _ = warned(beads(5000, 0.02, batch=80) + wells, 0.02)
     assert report.settings["averaged_frames"] * 0.02 * 3 < 0.3
     assert abs(report.entropy_production.value - 2.025) < 4 * report.entropy_production.stderr < 0.5
+
+
+def test_one_long_track_among_many_tiny_ones_needs_no_warning():
+    assert warned([beads(60_000), *beads(3, batch=20_000)])[1] == {}
 
 
 def test_drift_is_named_with_its_rate():

@@ -12,7 +12,7 @@ from torchep.devices import to_host
 from torchep.errors import InputError, whole
 from torchep.intake import Period, as_trajectories
 from torchep.layout import row_sums
-from torchep.trajectories import Trajectories, unwrap
+from torchep.trajectories import Trajectories, read_rows, unwrap
 
 Field = Callable[[Tensor], Tensor]
 # Few enough rows that a field's hidden features stay in the processor's cache.
@@ -48,7 +48,7 @@ def step_currents(field: Field, x: Any, *, period: Period = None) -> Tensor | li
     data = as_trajectories(x, period=period)
     if isinstance(x, Trajectories):
         return [_along(field, segment, data.period) for segment in data.tensors()]
-    rows = torch.as_tensor(data.frames[:], dtype=data.dtype, device=data.device)
+    rows = read_rows(data.frames, 0, data.frames.shape[0])
     if isinstance(x, list | tuple) and not np.isscalar(x[0]):
         return [_along(field, track, data.period) for track in rows.split([len(t) for t in x])]
     shape = np.shape(x)

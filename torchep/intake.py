@@ -146,7 +146,7 @@ def _from_list(tracks: list[Any]) -> Trajectories:
     if len(devices) > 1:
         raise InputError("The tracks lie on different devices. Move them all to one.")
     device = devices.pop()
-    return from_rows(torch.cat([torch.as_tensor(t, device=device) for t in tracks]), lengths)
+    return from_rows(torch.cat([read_rows(t, 0, len(t)).to(device) for t in tracks]), lengths)
 
 
 def _numbers(values: Any) -> Any:

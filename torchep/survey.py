@@ -19,6 +19,8 @@ _LEAST_MEMORY = 0.1
 _FREE_RELAXATION = 0.03
 _MOST_RELAXATION = 0.15
 _LEAST_FRAMES = 10_000
+# Positions in whole pixels stay the same this often when a step is about one pixel.
+MOST_UNMOVED = 0.4
 # The variance that noise may add to a step, in units of the step's own.
 _MOST_NOISE = 1.5
 
@@ -36,6 +38,7 @@ class Survey:
         unresolved: how many were left out because each frame forgets the last.
         stride: how many frames can be averaged into one without losing information.
         least_stride: how many must be, to get past localisation noise or smoothing.
+        unmoved: how often a coordinate reads exactly the same after that many frames.
         step_covariance: (rank, rank) covariance of a step along ``directions``, per unit time.
         rate: a typical relaxation rate, per unit time.
         relaxation_time: the slowest mode's; very long for a coordinate that is not confined.
@@ -48,6 +51,7 @@ class Survey:
     unresolved: int
     stride: int
     least_stride: int
+    unmoved: float
     step_covariance: np.ndarray
     rate: float
     relaxation_time: float
@@ -78,6 +82,7 @@ def survey(data: Trajectories, components: int | None = None) -> Survey:
         unresolved=unresolved,
         stride=stride,
         least_stride=least_stride,
+        unmoved=_share_unmoved(sample, resolved, least_stride),
         step_covariance=step / (stride * data.time_step),
         rate=float(max(rates.mean(), 1e-12 / data.time_step)),
         relaxation_time=float(-lag * data.time_step / np.log(memory)),
@@ -156,15 +161,24 @@ def _resolved(sample: Chunk, directions: np.ndarray, angles: int) -> np.ndarray:
     return np.column_stack([directions[:, :straight] @ vectors[:, kept], directions[:, straight:]])
 
 
+def _share_unmoved(sample: Chunk, directions: np.ndarray, lag: int) -> float:
+    """How often the stillest of the moving coordinates reads exactly the same ``lag`` frames on."""
+    rows = _anchors(sample, lag)[::8]
+    unmoved = (_gather(sample, rows + lag) == _gather(sample, rows)).mean(0)
+    return float(unmoved[directions.any(1)].max())
+
+
 def _strides(data: Trajectories, sample: Chunk, directions: np.ndarray) -> tuple[int, int]:
-    """The least stride that gets past noise and smoothing, and the largest that costs nothing."""
+    """The least stride that gets past the camera's effects, and the largest that costs nothing."""
     length = min(data.typical_length(0.8), int(sample.lengths.max()))
-    stride, needed, free, least_trouble, was_smooth = 1, 1, 1, np.inf, False
+    stride, needed, free, least_trouble = 1, 1, 1, np.inf
+    was_smooth, limit = False, _MOST_RELAXATION
     while length > 3 and (stride == 1 or (16 * stride <= length and 500 * stride <= data.steps)):
         lags = [stride, 2 * stride, 3 * stride]
         one, two, three = _displacement_covariances(sample, directions, lags)
         relaxation = np.linalg.eigvalsh(two - one)[-1] / 2
-        if stride > 1 and relaxation > _MOST_RELAXATION:
+        still = _share_unmoved(sample, directions, stride)
+        if stride > 1 and relaxation > limit:
             break
         # Averaging divides white noise by the stride; smoothing shows as upward curvature.
         scale = inverse_root(two - one, floor=1e-6)
@@ -173,6 +187,11 @@ def _strides(data: Trajectories, sample: Chunk, directions: np.ndarray) -> tuple
         chance = 8 * (1 + max(noise, 0)) * np.sqrt(len(one) / len(_anchors(sample, lags[-1])))
         smoothness = curvature / (0.03 + chance)
         trouble = max(noise / (_MOST_NOISE * stride), smoothness, 1.0)
+        # Rounding error is white only once a step spans about a pixel.
+        pixelated, noisy = still > MOST_UNMOVED, noise > _MOST_NOISE * stride
+        # A strong current curves upward too, so smoothing alone earns the least averaging.
+        limit = _MOST_RELAXATION * (2 if pixelated else 1 if noisy else 0.5)
+        trouble = max(trouble, still / (1.001 - still) * (1.001 / MOST_UNMOVED - 1))
         # An average reaches back into the smooth lags, so the stride must clear them twice over.
         if trouble < 0.7 * least_trouble or (trouble == 1 and (least_trouble > 1 or was_smooth)):
             was_smooth = smoothness > 1 or (was_smooth and least_trouble > 1)

@@ -38,7 +38,9 @@ def read_rows(frames: FrameSource, start: int, stop: int) -> Tensor:
         rows = rows.detach()
         return rows if rows.dtype in (torch.float32, torch.float64) else rows.float()
     dtype = np.float32 if rows.dtype.kind == "f" and rows.dtype.itemsize <= 4 else np.float64
-    return torch.from_numpy(np.require(rows, dtype, ["C", "W", "A", "E"]))
+    rows = np.require(rows, dtype, ["C", "W", "A", "E"])
+    # An axis of length one counts as contiguous even when it runs backwards.
+    return torch.from_numpy(rows.copy() if min(rows.strides) < 0 else rows)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ class Outcome:
         fields: for each fold, the field that was not fitted to it.
         sums: any one field's lagged sums, for the net displacements in them.
         history: the first fold's train and validation curves.
+        uniform_noise: for each fold, whether its training data showed noise alike everywhere.
         learned: False for a field that was given and not fitted.
     """
 
@@ -50,6 +51,7 @@ class Outcome:
     order: int
     sums: LaggedSums
     history: Curves
+    uniform_noise: Sequence[bool] = ()
     learned: bool = True
     finest_gain: float = 0.0
     reference: Rate | None = None

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchep.devices import to_host
 from torchep.estimators.blocks import Batch, Blocks
 from torchep.estimators.designs import Design
-from torchep.estimators.extrapolation import USUAL_ORDER, mean_weights, variance_weights
+from torchep.estimators.extrapolation import USUAL_ORDER, slope_weights, value_weights
 from torchep.estimators.linear_model import LinearModel, fit_linear_model
 from torchep.fields.coordinates import step_map
 
@@ -140,10 +140,10 @@ class BasisMoments:
         if model and order:
             # The surrogate's trick: take away the error that extrapolation makes on the model.
             diffusion = model.diffusion + np.tensordot(
-                variance_weights(order, self.lags), spreads - model.steps, 1
+                slope_weights(order, self.lags), spreads - model.steps, 1
             )
         else:
-            diffusion = np.tensordot(variance_weights(order, self.lags), spreads, 1)
+            diffusion = np.tensordot(slope_weights(order, self.lags), spreads, 1)
         # The floor covers rounding in float32.
         one_step = squares[0] + 1e-6 * np.eye(outputs) * max(np.trace(squares[0]), 1e-6)
         share, axes = linalg.eigh(diffusion, one_step)
@@ -154,7 +154,7 @@ class BasisMoments:
             covariance = turned.transpose(1, 0, 2, 3).reshape(covariance.shape)
         shape = (blocks, -1, 1 if self.whole else outputs)
         whitened = self.currents @ whitening.T
-        sums = np.tensordot(mean_weights(self.lags - 1, 2), whitened, (0, 1))
+        sums = np.tensordot(value_weights(max(self.lags - 1, 1), 2) / [1, 2], whitened, (0, 1))
         return NormalEquations(
             covariance,
             sums.reshape(shape),

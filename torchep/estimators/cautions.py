@@ -9,7 +9,7 @@ from torchep.estimators.extrapolation import USUAL_ORDER
 from torchep.estimators.motion import Motion
 from torchep.estimators.rate import Rate
 from torchep.report.figures import Bound, Caution
-from torchep.survey import Survey
+from torchep.survey import MOST_UNMOVED, Survey
 from torchep.trajectories import Trajectories
 
 _WANTED_ERROR = 0.2
@@ -67,6 +67,20 @@ def disqualifying(evidence: Evidence) -> Caution | None:
             "Use unfiltered positions; for inertia, keep frames further apart than the velocity's "
             "memory; for a strong drive, record faster.",
         )
+    if evidence.scales.unmoved > 0.6:
+        return Caution(
+            "pixelated",
+            f"A coordinate reads exactly the same in {evidence.scales.unmoved:.0%} of the steps, "
+            "even after frames are averaged: it is rounded too coarsely, or stuck. Its steps do "
+            "not show the motion, so no rate is given. Save positions with more digits, or locate "
+            "them to a fraction of a pixel.",
+        )
+    if evidence.order < USUAL_ORDER and evidence.rate.ci95[0] * evidence.data.time_step > 0.1:
+        return Caution(
+            "coarse_sampling",
+            "One step dissipates a good part of k_B or more, and the data does not allow a "
+            "correction for such coarse sampling, so no rate is given. Record ten times as fast.",
+        )
     if motion.relaxation > (0.85 if evidence.order >= USUAL_ORDER else 0.5):
         return Caution(
             "coarse_sampling",
@@ -106,7 +120,7 @@ def _steadiness(evidence: Evidence) -> Iterator[Caution]:
     if evidence.motion.trends:
         yield Caution(
             "nonstationary",
-            f"This is not a steady state: {' and '.join(evidence.motion.trends)} changed over the "
+            f"This does not look like a steady state: {' and '.join(evidence.motion.trends)} changed over the "
             "recording. The estimates assume one, and their errors leave the change out. Analyse "
             "a steady stretch (--time_range), or compare early and late parts.",
         )
@@ -116,6 +130,17 @@ def _steadiness(evidence: Evidence) -> Iterator[Caution]:
             "Each track is confined to a place of its own, as in separate traps. One field cannot "
             "serve them all, so the rate and its upper limit may be far too low. Subtract each "
             "track's mean position, or estimate each track apart.",
+        )
+    # The scatter of a steady current is of the order of 2 / time; noise raises it a few times.
+    scatter = evidence.rate.resolution * data.steps * data.time_step / 2
+    reverses = scatter > 20 and evidence.rate.value < 2 * evidence.rate.stderr
+    if evidence.motion.unlike or (reverses and evidence.order >= USUAL_ORDER):
+        sign = "the size of the steps" if evidence.motion.unlike else "the current"
+        yield Caution(
+            "unlike_tracks",
+            f"The data does not look like copies of one system: {sign} differs between its parts "
+            "far more than chance allows. One field cannot serve them all, so the rate and its "
+            "upper limit may be far too low. Estimate each track, or each kind of track, apart.",
         )
     durations = np.bincount(data.track, data.lengths - 1) * data.time_step
     relaxations = np.maximum(durations[durations > 0] / evidence.scales.relaxation_time, 1).sum()
@@ -139,7 +164,7 @@ def _sampling(evidence: Evidence) -> Iterator[Caution]:
         f"one step dissipates about {per_step:.2g} k_B": per_step > 0.5 and rate.ci95[0] > 0,
         "an angle moves by a large part of its period in one frame": motion.wraps,
         f"the extrapolation to zero lag is uncertain by {rate.truncation:.0%}": (
-            rate.truncation > 0.1 and rate.ci95[0] > 0
+            rate.truncation > 0.06 and rate.ci95[0] > 0
         ),
     }
     if any(signs.values()):
@@ -173,6 +198,14 @@ def _camera(evidence: Evidence) -> Iterator[Caution]:
             f"The rate is not corrected for {missing}: the tracks are too short, too few or too "
             "noisy to compare several lags. Its interval leaves that error out. Record longer "
             "tracks, of at least ten frames.",
+        )
+    strained = stride > 1 and evidence.scales.unmoved > 0.1 and motion.averaged_relaxation > 0.2
+    if evidence.scales.unmoved > 1.15 * MOST_UNMOVED or strained:
+        yield Caution(
+            "pixelated",
+            "Positions are rounded to more than the size of a step, and averaging frames cannot "
+            "fully mend that. It reads as extra diffusion, so the rate may be low. Save positions "
+            "with more digits, or locate them to a fraction of a pixel.",
         )
     if motion.jumps.any():
         yield Caution(
@@ -217,7 +250,7 @@ def _amount(evidence: Evidence) -> Iterator[Caution]:
         yield Caution(
             "too_little_data",
             "No irreversibility was detected, but there is too little data to rule out a rate of "
-            f"up to {rate.ci95[1]:.2g}. Quote that upper limit. To measure half of it to "
+            f"up to {rate.ci95[1]:.2g}, in currents as coarse as the field. To measure half of it to "
             f"{_WANTED_ERROR:.0%}, record about {needed:.0f} times as much.",
         )
     elif evidence.p_value < 0.05 and rate.stderr > 1.5 * _WANTED_ERROR * rate.value:

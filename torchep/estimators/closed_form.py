@@ -36,12 +36,14 @@ class FoldFit:
 
     Attributes:
         measuring, reported: see the module; the same object for a linear field.
+        uniform_noise: whether the fit took the noise to be the same everywhere.
         finest_gain: the share of the current that the finest covering adds, if that is clear.
         train, validation: the ratio of each level, against its number of Gaussians.
     """
 
     measuring: BasisField
     reported: BasisField
+    uniform_noise: bool
     finest_gain: float
     train: Curve
     validation: Curve
@@ -65,15 +67,21 @@ def fit_closed_form(spec: FieldSpec, group: Group, blocks: Blocks) -> tuple[list
     usual = moments(False, False)
     variation = noise_variation(usual.design)
     solvers = [_Solver(usual, fold, blocks.split) for fold in group.folds]
-    fits = []
+    fits, p_value = [], solvers[0].p_value()
     for fold, solver in zip(group.folds, solvers, strict=True):
-        fit, local_noise = solver.fit(), solver.needs_local_noise(variation)
+        local_noise = solver.needs_local_noise(variation)
         if local_noise:
-            fit = _Solver(moments(True, False), fold, blocks.split).fit()
-        if fit.finest_gain > _LEAST_GAIN and spec.centres is None:
-            fit = _Solver(moments(local_noise, True), fold, blocks.split).fit()
+            solver = _Solver(moments(True, False), fold, blocks.split)
+        fit = solver.fit()
+        # Finer Gaussians may hold more of a current, or the only one that there is.
+        nothing_yet = coordinates.outputs <= 2 and not solver.finds_a_current()
+        if usual.design.refinable and (fit.finest_gain > _LEAST_GAIN or nothing_yet):
+            solver = _Solver(moments(local_noise, True), fold, blocks.split)
+            fit = solver.fit()
+            if fold == group.folds[0]:
+                p_value = min(p_value, solver.p_value())
         fits.append(fit)
-    return fits, solvers[0].p_value()
+    return fits, p_value
 
 
 class _Solver:
@@ -115,7 +123,7 @@ class _Solver:
         gaussians = np.array(self.design.sizes) - self.design.sizes[0]
         duration = self.design.group.scales.stride * self.split.data.time_step
         curves = (Curve(gaussians, np.array(ratios) / duration) for ratios in (train, validation))
-        return FoldFit(measuring, reported, gain, *curves)
+        return FoldFit(measuring, reported, not self.design.local_noise, gain, *curves)
 
     def needs_local_noise(self, variation: float) -> bool:
         """Camera noise dilutes the ``variation`` of the steps, and a strong current mimics it."""
@@ -123,12 +131,19 @@ class _Solver:
         real = variation - max(per_step, 0) ** 2 / 2
         return real > _LEAST_VARIATION * min(self.equations.diffusive_share, 1) ** 2
 
+    def finds_a_current(self) -> bool:
+        z = _whitened(self.factor, self.equations.sums)
+        return (
+            min(agreement_p_value(z[:, :end], self.pairs) for end in self.ends) < _TO_LEAVE_LINEAR
+        )
+
     def p_value(self) -> float:
         """From all blocks: Σ is the same forwards and backwards, so it cannot bias the test."""
         z = _whitened(self.factor, self.equations.one_step_sums)
         pairs = distant_pairs(self.split, np.ones_like(self.training))
         linear, *nonlinear = (agreement_p_value(z[:, :end], pairs) for end in self.ends)
-        return combined(linear, nonlinear)
+        # The finest covering keeps its share of the weight whether or not it is tried.
+        return combined(linear, nonlinear + [1.0] * self.design.refinable)
 
     def _light_ridge(self, step_size: float) -> np.ndarray:
         """For each Gaussian, the share of the data that it takes to diffuse across it."""

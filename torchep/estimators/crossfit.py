@@ -9,10 +9,11 @@ from torch import nn
 
 from torchep.estimators.assemble import Outcome
 from torchep.estimators.blocks import Blocks
+from torchep.estimators.calibration import Calibration, calibrate
 from torchep.estimators.closed_form import fit_closed_form
 from torchep.estimators.designs import design, surveyed_groups
 from torchep.estimators.lagged import lagged_sums
-from torchep.estimators.rate import Calibration, calibrate, cross_fitted_rate, held_out_p_values
+from torchep.estimators.rate import cross_fitted_rate, held_out_p_values
 from torchep.estimators.significance import combined, student_p_value
 from torchep.estimators.trained import fit_with_lightning
 from torchep.estimators.window_fit import fit_window
@@ -37,7 +38,10 @@ def closed_form(spec: FieldSpec, blocks: Blocks, components: int | None) -> Outc
         sums = dict(zip(distinct, lagged_sums(distinct, blocks, group.scales), strict=True))
         for fold, fit in zip(group.folds, found, strict=True):
             training = split.training(fold)
-            calibrated = {f: calibrate(sums[f], training) for f in {fit.measuring, fit.reported}}
+            calibrated = {
+                f: calibrate(sums[f], training, fit.uniform_noise)
+                for f in {fit.measuring, fit.reported}
+            }
             calibrations.append(calibrated[fit.measuring])
             fields.append(rescaled(fit.reported, calibrated[fit.reported].scale))
         fits += found
@@ -53,6 +57,7 @@ def closed_form(spec: FieldSpec, blocks: Blocks, components: int | None) -> Outc
         _order(calibrations),
         sums[distinct[0]],
         Curves(train=fits[0].train, validation=fits[0].validation, history_axis=_SIZE_AXIS),
+        uniform_noise=[fit.uniform_noise for fit in fits],
         finest_gain=float(np.mean([fit.finest_gain for fit in fits])),
     )
 
@@ -106,7 +111,11 @@ def with_lightning(
     if window > 1:
         return replace(base, fields=[fit.field for fit in fits], history=history)
     calibrations = [
-        calibrate(lagged_sums([fit.field], blocks, fit.scales)[0], split.training(fold))
+        calibrate(
+            lagged_sums([fit.field], blocks, fit.scales)[0],
+            split.training(fold),
+            base.uniform_noise[fold],
+        )
         for fold, fit in enumerate(fits)
     ]
     p_value = combined(base.p_value, held_out_p_values(calibrations, split))
@@ -127,7 +136,7 @@ def fixed(field: nn.Module, blocks: Blocks) -> Outcome:
     split = blocks.split
     scales: Survey = survey(split.data)
     (sums,) = lagged_sums([field], blocks, scales)
-    calibrations = [calibrate(sums, split.training(fold)) for fold in range(split.folds)]
+    calibrations = [calibrate(sums, split.training(fold), False) for fold in range(split.folds)]
     mean, error = mean_rate(sums.currents[:, 0], sums.steps)
     p_value = min(2 * student_p_value(abs(mean), error, sums.steps), 1.0)
     return Outcome(

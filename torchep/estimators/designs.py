@@ -40,6 +40,7 @@ class Design:
         sizes: the number of features at each level: linear, then ever finer Gaussians added.
         first: the simplest level that the user's choice of family allows.
         local_noise: whether the fit lets the diffusion matrix depend on position.
+        refinable: whether a finer covering is allowed, and the data could carry it.
     """
 
     group: Group
@@ -47,6 +48,7 @@ class Design:
     sizes: list[int]
     first: int
     local_noise: bool
+    refinable: bool
 
     def field(self, level: int, weight: np.ndarray) -> BasisField:
         """The field with the features up to ``level`` and their (features, outputs) ``weight``."""
@@ -92,7 +94,8 @@ def design(
         basis = gaussian_field(spec, coordinates, group.scales, counts)
     sizes = np.cumsum([linear, *counts]).tolist()
     local_noise = local_noise and sizes[-1] * outputs <= _MOST_LOCAL_WEIGHTS
-    return Design(group, basis, sizes, int(spec.family == "gaussian"), local_noise)
+    refinable = spec.centres is None and 0 < sum(counts) < sum(_COVERINGS) <= affordable
+    return Design(group, basis, sizes, int(spec.family == "gaussian"), local_noise, refinable)
 
 
 @torch.no_grad()

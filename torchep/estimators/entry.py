@@ -84,7 +84,7 @@ def estimate(
     else:
         assert isinstance(chosen, FieldSpec)
         training = None
-        outcome = crossfit.closed_form(chosen, blocks, components)
+        outcome = crossfit.closed_form(chosen if steps == 1 else FieldSpec(), blocks, components)
         if steps > 1:
             outcome = crossfit.closed_form_at_window(chosen, blocks, components, steps, outcome)
 

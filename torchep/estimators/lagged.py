@@ -6,6 +6,7 @@ of two different frames, so independent noise on each adds nothing to it.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,19 +22,29 @@ from torchep.survey import Survey
 _SAMPLED_FRAMES = 2**15
 
 
+class Factors(NamedTuple):
+    """(blocks, lags, ...) sums of Δz, Δz Δzᵀ and d(x_{t+k}) d(x_t)ᵀ, in whitened coordinates."""
+
+    shifts: np.ndarray
+    moves: np.ndarray
+    overlaps: np.ndarray
+
+
 @dataclass(frozen=True)
 class LaggedSums:
     """One field's sums. Every lag has the same total weight in a block: ``steps``.
 
     Attributes:
-        duration: the time from one averaged frame to the next.
+        stride, duration: the frames averaged into one, and the time from one to the next.
         steps: (blocks,)
         currents, squares: (blocks, lags) sums of J_k and of J_k².
         shifts: (blocks, dim) net displacements.
         products: what the linear surrogate needs, where there are the lags for it.
         linear: whether the field is linear in the coordinates.
+        factors: for a nonlinear field, where there are the lags for them.
     """
 
+    stride: int
     duration: float
     steps: np.ndarray
     currents: np.ndarray
@@ -41,6 +52,7 @@ class LaggedSums:
     shifts: np.ndarray
     products: Products | None
     linear: bool
+    factors: Factors | None
 
 
 @torch.no_grad()
@@ -60,9 +72,13 @@ def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, scales: Survey) -> 
         relaxation = scales.rate * stride * data.time_step
         skip = max(int(min(data.steps / (stride * _SAMPLED_FRAMES), 0.15 / relaxation)), 1)
         sampler = ProductSampler(scales, len(fields), count, skip, like)
+    rank = 0 if sampler is None or all(linear) else scales.directions.shape[1]
+    drifts, moves = np.zeros((count, lags, rank)), np.zeros((count, lags, rank, rank))
+    overlaps = np.zeros((count, len(fields), lags, rank, rank))
     evaluate = _together(fields)
     for batch in blocks.stream(stride, "Measuring"):
         x, d = batch.x, evaluate(batch.x).to(batch.x.dtype)
+        g = sampler.to_covector @ d if sampler and rank else d
         for lag in range(1, lags + 1):
             move, weights = x[..., lag:] - x[..., :-lag], batch.weights(lag, lags)[:, None]
             twice = (d[..., lag:] + d[..., :-lag]).mul_(move[:, None]).sum(2)
@@ -72,6 +88,13 @@ def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, scales: Survey) -> 
             if lag == 1:
                 batch.add_to(steps, weights.sum((1, 2)))
                 batch.add_to(shifts, (move * weights).sum(-1))
+            if sampler and rank:
+                z = sampler.to_z @ move
+                batch.add_to(drifts[:, lag - 1], (z * weights).sum(-1))
+                batch.add_to(moves[:, lag - 1], z * weights @ z.mT)
+                batch.add_to(
+                    overlaps[:, :, lag - 1], g[..., lag:] * weights[:, None] @ g[..., :-lag].mT
+                )
         if sampler:
             sampler.add(batch, d)
     if not np.isfinite(sums).all():
@@ -82,11 +105,17 @@ def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, scales: Survey) -> 
     products = sampler.products() if sampler else [None] * len(fields)
     return [
         LaggedSums(
-            stride * data.time_step, steps, currents / 2, squares / 4, shifts, sampled, is_linear
+            stride,
+            stride * data.time_step,
+            steps,
+            sums[:, 0, i] / 2,
+            sums[:, 1, i] / 4,
+            shifts,
+            products[i],
+            linear[i],
+            Factors(drifts, moves, overlaps[:, i]) if rank and not linear[i] else None,
         )
-        for currents, squares, sampled, is_linear in zip(
-            *sums.transpose(1, 2, 0, 3), products, linear, strict=True
-        )
+        for i in range(len(fields))
     ]
 
 

@@ -1,6 +1,6 @@
 """A linear Gaussian process fitted to the covariances at lags 1 and 2.
 
-White localisation noise touches only lag 0, and blur changes the others by the same factor, so the
+White localisation noise touches only lag 0, and blur multiplies the others by one matrix, so the
 covariance at lag k is Kᵏ C whatever the camera did. Its derivative at zero lag is log(K) C.
 """
 
@@ -38,9 +38,8 @@ def fit_linear_model(
     """From ⟨x xᵀ⟩, and ⟨Δx Δxᵀ⟩ and ⟨Δx xᵀ⟩ at lags 1 and 2; None if no such process fits."""
     one, two = (spread - steps[k] / 2 + _odd(areas[k]) for k in (0, 1))
     try:
-        # A stationary covariance is symmetric. What is not is scatter, and would spoil the areas.
-        clean = _even(one @ np.linalg.solve(two, one))
-        propagator = one @ np.linalg.inv(clean)
+        propagator = two @ np.linalg.inv(one)
+        clean = np.linalg.solve(propagator, one)
         memory, modes = np.linalg.eig(propagator)
         if np.abs(memory).min() < _LEAST_MEMORY or np.abs(np.angle(memory)).max() > _MOST_TURN:
             return None
@@ -53,7 +52,9 @@ def fit_linear_model(
         lagged.append(propagator @ lagged[-1])
     series = np.array(lagged)
     steps = 2 * (spread - _even(series))
-    return LinearModel(spread, clean, -2 * _even(derivative), _odd(derivative), steps, _odd(series))
+    return LinearModel(
+        spread, _even(clean), -2 * _even(derivative), _odd(derivative), steps, _odd(series)
+    )
 
 
 def _even(matrix: np.ndarray) -> np.ndarray:

@@ -33,11 +33,13 @@ class Motion:
         persistence: the largest correlation of steps two apart in any direction, beyond chance.
         averaged_persistence: the same after frames were averaged for the estimate.
         relaxation: the share of its memory that the fastest direction loses in one frame.
+        averaged_relaxation: the same in one averaged frame.
         noise_share: the largest share of a direction's spread that is noise, after averaging.
         wraps: whether steps come near half a period.
         trends: the properties that change over the recording, in words.
         jumps: where a few huge steps outweigh all others.
         apart: whether each track is confined to a place of its own.
+        unlike: whether the tracks differ in the size of their steps.
     """
 
     noise: np.ndarray
@@ -46,11 +48,13 @@ class Motion:
     persistence: float
     averaged_persistence: float
     relaxation: float
+    averaged_relaxation: float
     noise_share: float
     wraps: bool
     trends: list[str]
     jumps: np.ndarray
     apart: bool
+    unlike: bool
 
 
 def examine(data: Trajectories, scales: Survey) -> Motion:
@@ -92,10 +96,12 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
         persistence=_persistence(along, counts[2]),
         averaged_persistence=_persistence(averaged, averaged_counts[2]),
         relaxation=relaxation,
+        averaged_relaxation=_relaxation(averaged),
         noise_share=float(np.linalg.eigvalsh(averaged[2] - averaged[1])[-1]),
         wraps=bool((np.sqrt(c0) > periods / 6).any()),
         trends=_trends(frame / _spans(data)[track] - 0.5, straight.T, steps, sample),
         apart=_apart(track, frame, x, c0 + 2 * c1, ~np.isfinite(periods)),
+        unlike=_unlike(track, steps, sample),
         jumps=_jumps(steps, int(counts[0])),
     )
 
@@ -160,10 +166,28 @@ def _apart(
     """Tracks that spread far less than free diffusion would, and less than the data as a whole."""
     cuts = np.flatnonzero(np.diff(track, prepend=-1))
     counts, columns = np.diff(cuts, append=len(track)), (x - x[0]).T[straight]
-    within = np.square(columns).sum(1) - (np.add.reduceat(columns, cuts, 1) ** 2 / counts).sum(1)
-    spans = frame[cuts + counts - 1] - frame[cuts]
-    free = diffusion[straight] * (counts @ spans) / 6
-    return bool(((within < 0.1 * free) & (within < 0.7 * len(x) * columns.var(1))).any())
+    sums, squares = (np.add.reduceat(values, cuts, 1) for values in (columns, columns**2))
+    within = squares / counts - (sums / counts) ** 2
+    free = diffusion[straight, None] * (frame[cuts + counts - 1] - frame[cuts]) / 6
+    confined = (within < 0.1 * free) & (within < 0.7 * columns.var(1, keepdims=True))
+    return bool((confined @ counts > len(track) / 2).any())
+
+
+def _unlike(track: np.ndarray, steps: np.ndarray, sample: Chunk) -> bool:
+    """Whether the size of the steps differs between tracks far more than between runs of one."""
+    cuts = np.cumsum(sample.lengths) - sample.lengths
+    squares = np.add.reduceat(steps**2, cuts, 1) / (sample.lengths - 1)
+    long = sample.lengths > 30
+    usable = long & (np.bincount(track[cuts], long)[track[cuts]] > 1)
+    owner, squares = np.unique(track[cuts][usable], return_inverse=True)[1], squares[:, usable]
+    runs = np.bincount(owner)
+    if len(runs) < 2 or len(owner) - len(runs) < 10:
+        return False
+    sizes = np.log(squares + 1e-3 * squares.mean(1, keepdims=True) + 1e-300)
+    means = np.array([np.bincount(owner, row) for row in sizes]) / runs
+    within = np.square(sizes - means[:, owner]).sum(1) / (len(owner) - len(runs))
+    between = means.var(1) - within * np.mean(1 / runs)
+    return bool((between > np.maximum(0.3**2, 3 * within)).any())
 
 
 def _trends(phase: np.ndarray, z: np.ndarray, steps: np.ndarray, sample: Chunk) -> list[str]:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchep.estimators.blocks import Batch
-from torchep.estimators.extrapolation import USUAL_ORDER, offset_weights, variance_weights
-from torchep.estimators.linear_model import fit_linear_model
+from torchep.estimators.extrapolation import USUAL_ORDER, slope_weights, value_weights
+from torchep.estimators.linear_model import LinearModel, fit_linear_model
 from torchep.survey import Survey
 
 LAGS = USUAL_ORDER + 1
@@ -77,12 +77,14 @@ class Surrogate:
 
     Attributes:
         means, variances: (blocks, 1 + lags) at zero lag, then over 1..lags frames.
+        moves: (1 + lags, rank, rank) the same for the covariance of a step, without the blocks.
         noise_bias: what noise adds to the variance by shaking the field's nonlinear part.
         fitted: False if no linear process matches the covariances; the moments are then zero.
     """
 
     means: np.ndarray
     variances: np.ndarray
+    moves: np.ndarray
     noise_bias: float
     fitted: bool
 
@@ -101,18 +103,21 @@ def surrogate(products: Products, training: np.ndarray, lags: int) -> Surrogate 
     counts = products.motion[:, :1, :1]
     towards = (products.motion - counts * total / count) / counts[training].mean()
     moments = np.concatenate([total[None] / count, total / count + _NUDGE * towards])
-    model = _gaussian_moments(moments, slope[:straight, :straight], rank, lags)
-    values: np.ndarray = np.zeros((2, len(moments), 1 + lags)) if model is None else model
+    model = _model_of(moments, rank, straight, lags)
+    values, steps = np.zeros((2, len(moments), 1 + lags)), np.zeros((1 + lags, rank, rank))
+    if model is not None:
+        values += _current_moments(model, slope[:straight, :straight])
+        steps[:, :straight, :straight] = [model.diffusion[0], *model.steps[:, 0]]
     centre, nudged = np.split(values, [1], axis=1)
     means, variances = centre + np.subtract(nudged, centre) / _NUDGE
 
     moves = np.stack([_part(total, rank, k, k) for k in range(1, LAGS + 1)]) / count
     changes = products.changes[training].sum(0) / count - slope @ moves @ slope.T
-    weights = np.stack([offset_weights(LAGS), variance_weights(USUAL_ORDER, LAGS)])
+    weights = np.stack([value_weights(LAGS, LAGS), slope_weights(USUAL_ORDER, LAGS)])
     noise, diffusion = np.tensordot(weights, moves, 1)
     shaken, diffused = np.tensordot(weights, changes, 1)
     noise_bias = float(np.vdot(shaken, diffusion) - np.vdot(diffused, noise)) / 4
-    return Surrogate(means, variances, noise_bias, model is not None)
+    return Surrogate(means, variances, steps, noise_bias, model is not None)
 
 
 def _part(moments: np.ndarray, rank: int, row: int, column: int) -> np.ndarray:
@@ -120,11 +125,8 @@ def _part(moments: np.ndarray, rank: int, row: int, column: int) -> np.ndarray:
     return moments[..., 1 + row * rank :, 1 + column * rank :][..., :rank, :rank]
 
 
-def _gaussian_moments(
-    moments: np.ndarray, slope: np.ndarray, rank: int, lags: int
-) -> np.ndarray | None:
-    """(2, n, 1 + lags) mean and variance of the current of d = slope·z, for n sets of moments."""
-    size = len(slope)
+def _model_of(moments: np.ndarray, rank: int, size: int, lags: int) -> LinearModel | None:
+    """A model of the first ``size`` directions, for each of n sets of moments."""
     if size == 0:
         return None
     central = moments - moments[:, :, :1] * moments[:, :1, :]
@@ -133,9 +135,11 @@ def _gaussian_moments(
         return _part(central, rank, row, column)[:, :size, :size]
 
     steps, areas = ([tile(k, k) for k in (1, 2)], [tile(k, 0) for k in (1, 2)])
-    model = fit_linear_model(tile(0, 0), steps, areas, lags)
-    if model is None:
-        return None
+    return fit_linear_model(tile(0, 0), steps, areas, lags)
+
+
+def _current_moments(model: LinearModel, slope: np.ndarray) -> np.ndarray:
+    """(2, n, 1 + lags) mean and variance of the current of d = slope·z."""
     moves = np.concatenate([model.diffusion[None], model.steps])
     positions = np.concatenate([model.clean[None], model.spread - model.steps / 4])
     means = slope * np.concatenate([model.circulation[None], model.areas])
