@@ -16,7 +16,7 @@ from torchep.trajectories import Trajectories, read_rows, unwrap
 
 Field = Callable[[Tensor], Tensor]
 # Few enough rows that a field's hidden features stay in the processor's cache.
-_ROWS = 2**15
+_ROWS = 2**16
 
 
 def current(field: Field, before: Tensor, after: Tensor) -> Tensor:
@@ -94,15 +94,17 @@ class MapBuilder:
         self.sums = np.zeros((2, bins ** len(low)))
 
     def add(self, before: Tensor, after: Tensor, currents: np.ndarray) -> None:
-        cell = torch.zeros(len(before), dtype=torch.int32, device=before.device)
+        cell = None
         for axis, i in enumerate(self.coordinates):
-            position = (before[:, i] + after[:, i]) / 2 - self.low[axis]
+            position = (before[:, i] + after[:, i]).sub_(2 * self.low[axis])
             if period := self.period[axis]:
-                position = position % period
-            cell = cell * self.bins + (position / self.width[axis]).clamp_(0, self.bins - 1).int()
-        index = cell.cpu().numpy().astype(np.intp)
-        self.sums[0] += np.bincount(index, minlength=self.sums.shape[1])
-        self.sums[1] += np.bincount(index, currents, minlength=self.sums.shape[1])
+                position.remainder_(2 * period)
+            place = position.mul_(0.5 / self.width[axis]).clamp_(0, self.bins - 1).floor_()
+            cell = place if cell is None else place.add_(cell, alpha=self.bins)
+        assert cell is not None
+        index = cell.long().cpu()
+        for row, weights in enumerate((None, torch.from_numpy(currents))):
+            self.sums[row] += torch.bincount(index, weights, self.sums.shape[1]).numpy()
 
     def result(self) -> DissipationMap:
         shape = (2, *(self.bins for _ in self.low))

@@ -1,7 +1,13 @@
 """Choosing a device, and moving small results to the host."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
 import numpy as np
+import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that it can be found)
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from torchep.errors import InputError
@@ -21,6 +27,19 @@ def resolve_device(device: str | torch.device) -> torch.device:
 def widest_float(device: torch.device) -> torch.dtype:
     """float64, except on Apple's GPUs, which lack it."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+@contextmanager
+def quiet_host() -> Iterator[None]:
+    """Keep numpy and scipy to one thread. Their matrices are small, and their idle threads spin."""
+    with _host_blas().limit(limits=1):
+        yield
+
+
+@cache
+def _host_blas() -> ThreadpoolController:
+    # By this name only: another BLAS may be the one that torch uses.
+    return ThreadpoolController().select(prefix="libscipy_openblas")
 
 
 def to_host(values: Tensor) -> np.ndarray:

@@ -9,7 +9,7 @@ from torchep.devices import to_host
 from torchep.errors import InputError
 from torchep.trajectories import Chunk, Trajectories
 
-_SAMPLE_VALUES = 2**20
+_SAMPLE_VALUES = 2**19
 _RUN_FRAMES = 2**13
 _ANCHORS = 2**13
 # A direction whose position is this little correlated from frame to frame shows no dynamics.

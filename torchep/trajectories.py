@@ -76,8 +76,8 @@ class Chunk:
         if stride == 1:
             return self
         lengths = self.lengths // stride
-        if len(lengths) == 1:
-            x = self.x[: lengths[0] * stride]
+        if not (self.lengths[:-1] % stride).any():
+            x = self.x[: lengths.sum() * stride]
         else:
             kept = self.remaining >= np.repeat(self.lengths % stride, self.lengths)
             x = self.x.index_select(0, torch.as_tensor(np.flatnonzero(kept), device=self.x.device))
@@ -86,8 +86,8 @@ class Chunk:
             means = x.reshape(-1, stride, dimensions).mean(1)
         else:
             # A reduction over so few columns does not vectorise, and a matrix product does.
-            average = torch.eye(dimensions, dtype=x.dtype, device=x.device).repeat(stride, 1)
-            means = x.reshape(-1, stride * dimensions) @ (average / stride)
+            average = np.tile(np.eye(dimensions) / stride, stride)
+            means = (x.new_tensor(average) @ x.reshape(-1, stride * dimensions).T).T
         full = lengths > 0
         return Chunk(means, lengths[full], self.segments[full], self.starts[full])
 
@@ -188,17 +188,17 @@ class Trajectories:
         size = frames or max(CHUNK_VALUES // (self.dimensions * stride), 256)
         segments, starts, lengths = self._runs(size, stride)
         batch = (np.cumsum(lengths) - lengths // 2) // ((size + 1) * stride)
-        edges = [0, *(np.flatnonzero(np.diff(batch)) + 1), len(batch)]
+        edges = [0, *(np.flatnonzero(batch[1:] != batch[:-1]) + 1), len(batch)]
         for a, b in pairwise(edges):
             if b > a:
                 yield self._chunk(segments[a:b], starts[a:b], lengths[a:b]).averaged(stride)
 
-    def sample(self, frames: int, run: int) -> Chunk:
-        """About ``frames`` frames, in runs of up to ``run`` spread evenly over the data."""
-        segments, starts, lengths = self._runs(run, 1)
-        count = min(len(lengths), math.ceil(len(lengths) * frames / lengths.sum()))
+    def sample(self, frames: int, run: int, stride: int = 1) -> Chunk:
+        """About ``frames`` averaged frames, in runs of up to ``run`` spread evenly over the data."""
+        segments, starts, lengths = self._runs(run, stride)
+        count = min(len(lengths), math.ceil(len(lengths) * frames * stride / lengths.sum()))
         chosen = np.linspace(0, len(lengths) - 1, count).round().astype(np.int64)
-        return self._chunk(segments[chosen], starts[chosen], lengths[chosen])
+        return self._chunk(segments[chosen], starts[chosen], lengths[chosen]).averaged(stride)
 
     def _runs(self, size: int, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         steps = np.maximum(self.lengths // stride - 1, 0)

@@ -14,7 +14,7 @@ from torchep.splits import Split
 from torchep.trajectories import Chunk
 
 _ROW_FRAMES = 2**13
-_BATCH_VALUES = 2**16
+_BATCH_VALUES = 2**17
 _SOURCE_VALUES = 2**22
 _CACHED_VALUES = 2**22
 

@@ -82,6 +82,7 @@ class _Series:
     def __init__(self, sums: LaggedSums, training: np.ndarray) -> None:
         self.sums, self.training, self.lags = sums, training, sums.currents.shape[1]
         self.highest, self.own_share = self.lags - 1, 1.0
+        self._tables: dict[int, np.ndarray] = {}
         self.model = surrogate(sums.products, training, self.lags) if sums.products else None
         self.exact = sums.linear and self.model is not None and self.model.fitted
         means = self._per_step(sums.currents)
@@ -94,10 +95,12 @@ class _Series:
 
     def table(self, order: int) -> np.ndarray:
         """(blocks, 3) summed current, variance and steps."""
-        currents, variances = self._currents(order), self._own_variances(order)
-        if self.own_share < 1 and order:
-            variances += (1 - self.own_share) * (self._factored_variances(order) - variances)
-        return np.column_stack([currents, variances, self.sums.steps])
+        if order not in self._tables:
+            currents, variances = self._currents(order), self._own_variances(order)
+            if self.own_share < 1 and order:
+                variances += (1 - self.own_share) * (self._factored_variances(order) - variances)
+            self._tables[order] = np.column_stack([currents, variances, self.sums.steps])
+        return self._tables[order]
 
     def weigh_routes(self) -> None:
         """Weight the two routes by their errors, unless they disagree beyond them."""
@@ -116,6 +119,8 @@ class _Series:
 
     def change(self, order: int, lower: int) -> tuple[float, float]:
         """How far the training ratios at two orders are apart, beyond chance, and the scatter."""
+        if order == lower:
+            return 0.0, 0.0
         both = np.hstack([self.table(order), self.table(lower)])[self.training]
         change, scatter = jackknife(lambda t: _ratio(t[..., :3]) - _ratio(t[..., 3:]), both)
         return float(np.sqrt(max(change**2 - 4 * scatter**2, 0))), scatter

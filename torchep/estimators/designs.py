@@ -20,7 +20,7 @@ from torchep.trajectories import Trajectories
 _COVERINGS = (8, 24, 72, 216)
 _LEAST_STEPS_PER_WEIGHT = 50
 _MOST_LOCAL_WEIGHTS = 768
-_NOISE_STEPS = 2**15
+_NOISE_STEPS_PER_FEATURE = 1000
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,11 @@ def noise_variation(chosen: Design) -> float:
     coordinates = basis.coordinates
     if chosen.sizes[0] * coordinates.outputs > _MOST_LOCAL_WEIGHTS:
         return 0.0
-    frames = min(_NOISE_STEPS * stride, 2**22 // chosen.group.data.dimensions)
-    sample = chosen.group.data.sample(frames, max(frames // 64, 8 * stride)).averaged(stride)
-    before, after = sample.pairs()
     size = chosen.sizes[min(2, len(chosen.sizes) - 1)]
+    data = chosen.group.data
+    frames = min(_NOISE_STEPS_PER_FEATURE * size, 2**22 // (stride * data.dimensions))
+    sample = data.sample(frames, max(frames // 64, 8), stride)
+    before, after = sample.pairs()
     if len(before) < 10 * size:
         return 0.0
     coarse = chosen.field(chosen.sizes.index(size), np.zeros((size, coordinates.outputs)))

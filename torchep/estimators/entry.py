@@ -6,6 +6,7 @@ from typing import Any, get_args
 import torch
 from torch import nn
 
+from torchep.devices import quiet_host
 from torchep.errors import InputError, positive, whole
 from torchep.estimators import crossfit
 from torchep.estimators.assemble import assemble
@@ -28,6 +29,7 @@ _STEPS_FOR_PROGRESS = 10**7
 _FAMILIES: dict[type, str] = {LinearField: "linear", GaussianField: "gaussian", MLPField: "mlp"}
 
 
+@quiet_host()
 def estimate(
     x: Any,
     dt: float | None = None,
@@ -103,6 +105,7 @@ def estimate(
     return _with_kernel(report, parts, components, progress)
 
 
+@quiet_host()
 def apply(
     field: nn.Module,
     x: Any,

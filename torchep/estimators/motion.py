@@ -83,8 +83,9 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
 
     averaged, averaged_counts = along, counts
     if scales.stride > 1:
-        coarse = data.sample(frames * min(scales.stride // 2, 4), 2**6 * scales.stride)
-        coarse = coarse.averaged(scales.stride)
+        coarse = data.sample(
+            frames * min(scales.stride // 2, 4) // scales.stride, 2**6, scales.stride
+        )
         moves = np.diff(directions.T @ to_host(coarse.x).T)
         averaged, averaged_counts = _step_products(moves * (coarse.remaining[:-1] > 0), coarse)
     track, frame = _track_and_frame(data, sample)

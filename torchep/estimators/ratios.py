@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import nn
 
 from torchep.currents import Field, MapBuilder, measured_current
 from torchep.devices import to_host
@@ -43,10 +42,9 @@ class Tally:
         for chunk in data.chunks(frames):
             before, after = replace(chunk, x=by_columns(chunk.x)).pairs()
             measured = measured_current(field, before, after)
-            currents = to_host(measured)
-            running = to_host(
-                nn.functional.pad(measured.cpu(), (1, 0)).cumsum(0, dtype=torch.float64)
-            )
+            running = np.zeros(len(measured) + 1)
+            torch.cumsum(measured.cpu(), 0, dtype=torch.float64, out=torch.from_numpy(running[1:]))
+            currents = measured.cpu().numpy()
             if not np.isfinite(running[-1]):
                 raise InputError(
                     "The field gives values that are not finite on this data. Check its units "
@@ -123,6 +121,7 @@ def _by_block(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     table = np.zeros((len(cuts) - 1, 3))
     table[:, 0] = np.diff(cuts)
     if (filled := np.flatnonzero(table[:, 0])).size:
+        # The sums are pairwise, so they keep their accuracy in float32 too.
         table[filled, 1] = np.add.reduceat(values, cuts[filled])
         table[filled, 2] = np.add.reduceat(values * values, cuts[filled])
     return table
