@@ -194,7 +194,7 @@ class Trajectories:
                 yield self._chunk(segments[a:b], starts[a:b], lengths[a:b]).averaged(stride)
 
     def sample(self, frames: int, run: int, stride: int = 1) -> Chunk:
-        """About ``frames`` averaged frames, in runs of up to ``run`` spread evenly over the data."""
+        """About ``frames`` averaged frames, in evenly spread runs of up to ``run``."""
         segments, starts, lengths = self._runs(run, stride)
         count = min(len(lengths), math.ceil(len(lengths) * frames * stride / lengths.sum()))
         chosen = np.linspace(0, len(lengths) - 1, count).round().astype(np.int64)

@@ -117,12 +117,12 @@ def _steadiness(evidence: Evidence) -> Iterator[Caution]:
             "per time unit and counts towards every rate here. If the sample or the stage moved, "
             "remove the drift (--remove_drift); if a coordinate is an angle, give its period.",
         )
-    if evidence.motion.trends:
+    if changed := " and ".join(evidence.motion.trends):
         yield Caution(
             "nonstationary",
-            f"This does not look like a steady state: {' and '.join(evidence.motion.trends)} changed over the "
-            "recording. The estimates assume one, and their errors leave the change out. Analyse "
-            "a steady stretch (--time_range), or compare early and late parts.",
+            f"This does not look like a steady state: {changed} changed over the recording. "
+            "The estimates assume one, and their errors leave the change out. Analyse a steady "
+            "stretch (--time_range), or compare early and late parts.",
         )
     if evidence.motion.apart:
         yield Caution(
@@ -250,8 +250,8 @@ def _amount(evidence: Evidence) -> Iterator[Caution]:
         yield Caution(
             "too_little_data",
             "No irreversibility was detected, but there is too little data to rule out a rate of "
-            f"up to {rate.ci95[1]:.2g}, in currents as coarse as the field. To measure half of it to "
-            f"{_WANTED_ERROR:.0%}, record about {needed:.0f} times as much.",
+            f"up to {rate.ci95[1]:.2g}, in currents that the field can resolve. To measure half "
+            f"of it to {_WANTED_ERROR:.0%}, record about {needed:.0f} times as much.",
         )
     elif evidence.p_value < 0.05 and rate.stderr > 1.5 * _WANTED_ERROR * rate.value:
         needed = _more_data(max(rate.value, rate.stderr), rate)
