@@ -161,6 +161,21 @@ def test_trackmate_with_four_header_rows(save):
     assert "constant coordinate: POSITION_Z" in dropped
 
 
+@pytest.mark.parametrize("options", [{"time_column": "X_Value"}, {"dt": 0.04}])
+def test_labview_settings_are_not_data(save, options):
+    end = "***End_of_Header***\t\n"
+    segment = (
+        "Channels\t2\t\nSamples\t60\t60\nDelta_X\t0.04\t0.04\n"
+        f"{end}X_Value\tQPD_x\tQPD_y\tComment\n{lines(TIMES, X, Y, separator=chr(9))}"
+    )
+    top = f"LabVIEW Measurement\t\nWriter_Version\t2\n{end}\t\n"
+    data = read(save(top + segment), **options)
+    assert data.dt == pytest.approx(0.04)
+    np.testing.assert_allclose(values(data), np.c_[X, Y])
+    with pytest.raises(InputError, match="Line"):
+        read(save(top + segment + segment), **options)
+
+
 def test_time_that_only_repeats_the_frame_number_yields_to_dt(save):
     assert read(save("t,frame,x\n" + lines(FRAMES, FRAMES, X)), dt=0.2).dt == 0.2
     assert read(save("t (frames),x\n" + lines(FRAMES, X))).dt is None
@@ -283,6 +298,7 @@ LONG = walk(200)[:, 0]
         ("t (ms),x\n0,1\n10,2\n20,1\n", {"dt": 0.01}, r"--dt 0.01 contradicts.*10 ms apart"),
         ("x,y\n# note\n1,2\n\n2,oops\n3,1\n", {}, r"Line 5, column 'y', holds 'oops'"),
         ("about 1.5,2.5\n" + lines(X, Y), {}, r"Line 1, column 1, holds 'about 1.5'"),
+        ("x,y\n" + lines(X, Y), {"columns": ["x,y"]}, r"spaces, not commas"),
         ("x,y\n1,2\n2,inf\n", {}, r"Line 3, column 'y'"),
         ("t,x,y\n0,1,2\n1,2,1\n2,3", {}, r"Line 4 has 2 fields.*truncated"),
         ("t,x,y\n0,1,2\n1,2,1,9\n2,3,1\n3,1,1\n", {}, r"Line 3 has 4 fields"),

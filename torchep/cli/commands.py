@@ -82,6 +82,9 @@ def exact(args: Namespace) -> Outcome:
 
 
 def apply(args: Namespace) -> Outcome:
+    last = Path(args.files[-1])
+    if _holds_field(last) and not _holds_field(args.field):
+        raise InputError(f"Name the field first, then the data: torchep apply {last} {args.field}")
     config = load_config({"data": args.files}, args.overrides)
     from torchep.report import check_folder
 
@@ -179,6 +182,10 @@ def _check_file(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} cannot be written as a file. Choose another place.")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or pass --overwrite.")
+
+
+def _holds_field(path: Path) -> bool:
+    return path.suffix == ".safetensors" or os.path.isfile(path / "field.safetensors")
 
 
 def _with_system(args: Namespace) -> Any:

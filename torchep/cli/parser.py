@@ -28,6 +28,7 @@ _SUMMARIES = {
 _READING = [f"data.{name}" for name in field_types(ReadOptions)]
 # The keys under these depend on the config, so their flags are made as they are met.
 _OPEN_SECTIONS = ("system.", "sweep.")
+_FRAME_RATE = re.compile(r"--(fps|fs|hz|(frame|sampl(e|ing))_?(rate|frequency))", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -183,7 +184,9 @@ def _unknown_flag(flag: str, flags: list[str], command: str) -> InputError:
     names = [name[2:] for name in flags]
     guess = " or ".join(f"--{name}" for name in nearest(flag[2:], names))
     hint = f" Did you mean {guess}?" if guess else ""
-    if not guess and "--system" in flags:
+    if _FRAME_RATE.fullmatch(flag) and command in ("estimate", "apply"):
+        hint = " Give the time between frames with --dt: 25 frames a second is --dt 0.04."
+    elif not guess and "--system" in flags:
         hint = f" A system's parameter is set as in --system.{flag[2:].rpartition('.')[2]}."
     return InputError(f"Unknown option {flag}.{hint} See torchep {command} --help.")
 

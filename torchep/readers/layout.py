@@ -44,6 +44,7 @@ class Layout:
 
 
 def find_layout(lines: list[str], decimal: str | None) -> Layout:
+    lines = _without_labview_settings(lines)
     comments = {i for i, line in enumerate(lines) if re.match(COMMENT, line)}
     content = [i for i, line in enumerate(lines) if line.strip() and i not in comments]
     with_digits = [lines[i] for i in content if re.search(r"\d", lines[i])]
@@ -67,6 +68,17 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     body = [_split(lines[i], layout.separator) for i in content if i >= layout.first]
     layout.decimal = decimal or _decimal_mark(body[: 5 * _BODY_LINES])
     return layout
+
+
+def _without_labview_settings(lines: list[str]) -> list[str]:
+    """Blank what tops a .lvm file, whose settings for each channel would pass for data."""
+    if not lines or not lines[0].startswith("LabVIEW Measurement"):
+        return lines
+    header = next((i for i, line in enumerate(lines) if line.startswith("X_Value")), None)
+    if header is None:
+        return lines
+    # The rows leave out the last column, which is for comments.
+    return [*[""] * header, re.sub(r"[\t,]Comment\s*$", "", lines[header]), *lines[header + 1 :]]
 
 
 def _no_numbers() -> InputError:

@@ -112,7 +112,11 @@ class Table(ABC):
         if str(wanted) in (str(i + 1) for i in every):
             return int(wanted) - 1
         known = listing(map(self.handle, every)) if any(self.headings) else f"1 to {len(every)}"
-        raise InputError(f"--{option}: there is no column {wanted!r}. The columns are {known}.")
+        joined = option == "columns" and "," in str(wanted)
+        raise InputError(
+            f"--{option}: there is no column {wanted!r}. The columns are {known}."
+            + " Separate names with spaces, not commas (in Python, give a list)." * joined
+        )
 
 
 def check_size(tracks: int, rows: int, columns: int) -> None:
