@@ -34,6 +34,10 @@ def with_jumps():
     return x
 
 
+def wrapped_walk(step):
+    return (step * (normal(100, 300, 1) + 0.1)).cumsum(1) % (2 * np.pi)
+
+
 @pytest.mark.parametrize(
     ("code", "make"),
     [
@@ -48,6 +52,8 @@ def with_jumps():
         ("unlike_tracks", lambda: np.concatenate([x := beads(50_000, batch=10), x[:, ::-1]])),
         ("pixelated", lambda: (beads(100_000) / 3).round()),
         ("outliers", with_jumps),
+        ("outliers", lambda: wrapped_walk(0.15)),
+        ("outliers", lambda: wrapped_walk(0.4)),
         ("uncorrected", lambda: beads(2, batch=20_000)),
         ("unresolved_direction", lambda: np.hstack([beads(), normal(FRAMES, 1)])),
         ("overfitting", lambda: torchep.BeadSpring(beads=16).simulate(FRAMES, 0.02)),

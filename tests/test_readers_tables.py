@@ -131,6 +131,16 @@ def test_any_container_reads_back_the_same(tmp_path_factory, seed, kind):
     assert_reads_back(read(frame if kind == "frame" else path, **options), rows)
 
 
+def test_a_time_that_may_count_frames_is_pointed_out(save):
+    header = "Position X,Position Y,Category,Collection,Time,TrackID\n"
+    path = save(header + lines(X, Y, ["Spot"] * 60, ["Position"] * 60, FRAMES + 1, 0 * FRAMES))
+    data = read(path)
+    assert (data.dt, data.source["format"]) == (1, "Imaris")
+    assert "--frame_column" in data.source["dt_from"]
+    assert read(path, frame_column="Time", dt=0.04).dt == 0.04
+    assert "frames" not in read(save("t (s),x,y\n" + lines(FRAMES, X, Y))).source["dt_from"]
+
+
 def test_trackmate_with_four_header_rows(save):
     header = (
         "LABEL,ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME\n"

@@ -115,7 +115,8 @@ def _steadiness(evidence: Evidence) -> Iterator[Caution]:
             "drift",
             f"The positions drift ({shown} per time unit), which alone gives about {rate:.2g} k_B "
             "per time unit and counts towards every rate here. If the sample or the stage moved, "
-            "remove the drift (--remove_drift); if a coordinate is an angle, give its period.",
+            "subtract a fixed marker, or use --remove_drift where several tracks are in view "
+            "together; if a coordinate is an angle, give its period.",
         )
     if changed := " and ".join(evidence.motion.trends):
         yield Caution(
@@ -147,7 +148,7 @@ def _steadiness(evidence: Evidence) -> Iterator[Caution]:
     if relaxations < _LEAST_RELAXATIONS:
         yield Caution(
             "short_recording",
-            f"The data spans only about {relaxations:.0f} relaxation times of its slowest motion, "
+            f"The data spans only about {relaxations:.1f} relaxation times of its slowest motion, "
             "which may not be confined at all. Too little data covers the steady state for the "
             f"error bars to be sure. Record at least {2 * _LEAST_RELAXATIONS / relaxations:.0f} "
             "times as long, or add tracks.",
@@ -193,11 +194,12 @@ def _camera(evidence: Evidence) -> Iterator[Caution]:
         )
     if evidence.order < USUAL_ORDER:
         missing = "finite sampling" if evidence.order else "finite sampling, noise or blur"
+        short = evidence.data.typical_length() < 10
+        remedy = "longer tracks, of at least ten frames" if short else "more data, or less noisy"
         yield Caution(
             "uncorrected",
             f"The rate is not corrected for {missing}: the tracks are too short, too few or too "
-            "noisy to compare several lags. Its interval leaves that error out. Record longer "
-            "tracks, of at least ten frames.",
+            f"noisy to compare several lags. Its interval leaves that error out. Record {remedy}.",
         )
     strained = stride > 1 and evidence.scales.unmoved > 0.1 and motion.averaged_relaxation > 0.2
     if evidence.scales.unmoved > 1.15 * MOST_UNMOVED or strained:

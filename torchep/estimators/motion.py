@@ -20,6 +20,9 @@ from torchep.uncertainty import mean_rate
 _SAMPLE_VALUES = 2**17
 _SIGNIFICANT = 4.0
 _TREND_GROUPS = 40
+# Shares of the steps, and how much of the summed squares they may hold. Gaussian steps hold 0.05,
+# 0.14 and 0.33.
+_JUMP_SHARES = {0.005: 0.5, 0.02: 0.6, 0.06: 0.8}
 
 
 @dataclass(frozen=True)
@@ -137,12 +140,15 @@ def _relaxation(products: list[np.ndarray]) -> float:
 
 
 def _jumps(steps: np.ndarray, count: int) -> np.ndarray:
-    """Where the largest half percent of the steps hold ten times their share for a Gaussian."""
-    squares, few = steps**2, max(count // 200, 1)
-    largest = np.partition(squares, -few, axis=1)[:, -few:]
+    """Where the largest steps hold far more of the summed squares than diffusion's would."""
+    squares = steps**2
+    counts = [max(int(share * count), 1) for share in _JUMP_SHARES]
+    largest = np.sort(np.partition(squares, -max(counts), axis=1)[:, -max(counts) :])[:, ::-1]
+    held = largest.cumsum(1)[:, np.subtract(counts, 1)]
+    dominant = (held > np.outer(squares.sum(1), list(_JUMP_SHARES.values()))).any(1)
     # Positions in whole pixels make most steps zero, and the rest all alike.
     smallest = squares.min(1, where=squares > 0, initial=np.inf)
-    return (largest.sum(1) > 0.5 * squares.sum(1)) & (largest.max(1) > 25 * smallest)
+    return dominant & (largest[:, 0] > 25 * smallest)
 
 
 def _track_and_frame(data: Trajectories, sample: Chunk) -> tuple[np.ndarray, np.ndarray]:

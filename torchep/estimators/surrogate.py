@@ -116,7 +116,7 @@ def surrogate(products: Products, training: np.ndarray, lags: int) -> Surrogate 
     weights = np.stack([value_weights(LAGS, LAGS), slope_weights(USUAL_ORDER, LAGS)])
     noise, diffusion = np.tensordot(weights, moves, 1)
     shaken, diffused = np.tensordot(weights, changes, 1)
-    noise_bias = float(np.vdot(shaken, diffusion) - np.vdot(diffused, noise)) / 4
+    noise_bias = float((shaken * diffusion - diffused * noise).sum()) / 4
     return Surrogate(means, variances, steps, noise_bias, model is not None)
 
 

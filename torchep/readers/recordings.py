@@ -140,7 +140,10 @@ def _time_step(
 ) -> tuple[float | None, str | None]:
     """The file's own time step, and where it stands."""
     if roles.time is not None and runs.dt:
-        return runs.dt, table.title(roles.time) + ", which rises evenly" * roles.guessed
+        origin = table.title(roles.time) + ", which rises evenly" * roles.guessed
+        if runs.dt == 1 and not table.units[roles.time] and options.dt is None:
+            origin += " (if it counts frames, rates are per frame: give --frame_column and --dt)"
+        return runs.dt, origin
     if table.stated_dt is None or switched_off(options.time_column):
         return None, None
     if math.isnan(table.stated_dt[0]):

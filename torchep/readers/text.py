@@ -25,6 +25,7 @@ _CONTROLS = bytes([*range(9), 11, 12, *range(14, 32)])
 _HEAD_LINES, _HEAD_BYTES = 2000, 2**21
 _SPARE_FIELDS = 16
 _DIALECTS = {
+    "Imaris": {"trackid", "positionx", "category", "collection"},
     "TrackMate": {"trackid", "positionx"},
     "ImageJ Mosaic": {"trajectory", "frame", "m0"},
     "trackpy": {"particle", "frame", "x"},
