@@ -9,6 +9,8 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 import torchep
+from torchep.intake import as_trajectories
+from torchep.survey import survey
 
 BEADS = torchep.BeadSpring(beads=2, t_hot=250.0, t_cold=25.0)
 FRAMES = 30_000
@@ -94,6 +96,14 @@ def test_fast_motion_in_narrow_wells_is_not_averaged_away():
     report, _ = warned(beads(5000, 0.02, batch=80) + wells, 0.02)
     assert report.settings["averaged_frames"] * 0.02 * 3 < 0.3
     assert abs(report.entropy_production.value - 2.025) < 4 * report.entropy_production.stderr < 0.5
+
+
+def test_short_tracks_are_averaged_for_the_fit_but_measured_whole():
+    x = beads(100, 1e-3, batch=4000)
+    scales = survey(as_trajectories(x, 1e-3))
+    assert scales.stride == 1 < scales.fitting_stride
+    rate = warned(x, 1e-3)[0].entropy_production
+    assert abs(rate.value - 2.025) < 4 * rate.stderr < 1
 
 
 def test_one_long_track_among_many_tiny_ones_needs_no_warning():

@@ -37,6 +37,7 @@ class Survey:
         collinear: how many directions were left out as constant or as copies of others.
         unresolved: how many were left out because each frame forgets the last.
         stride: how many frames can be averaged into one without losing information.
+        fitting_stride: how many can be for a fit, where a small loss costs only its square.
         least_stride: how many must be, to get past localisation noise or smoothing.
         unmoved: how often a coordinate reads exactly the same after that many frames.
         step_covariance: (rank, rank) covariance of a step along ``directions``, per unit time.
@@ -50,6 +51,7 @@ class Survey:
     collinear: int
     unresolved: int
     stride: int
+    fitting_stride: int
     least_stride: int
     unmoved: float
     step_covariance: np.ndarray
@@ -67,7 +69,7 @@ def survey(data: Trajectories, components: int | None = None) -> Survey:
     collinear = (components or data.dimensions) - directions.shape[1]
     resolved = _resolved(sample, directions, len(angles))
     unresolved = directions.shape[1] - resolved.shape[1]
-    least_stride, stride = _strides(data, sample, resolved)
+    least_stride, stride, fitting_stride = _strides(data, sample, resolved)
     step, *_ = _displacement_covariances(sample, resolved, [stride])
     rates = np.linalg.eigvalsh(step) / (2 * stride * data.time_step)
     # Noise and blur distort single steps, so the slow mode is read further out.
@@ -81,6 +83,7 @@ def survey(data: Trajectories, components: int | None = None) -> Survey:
         collinear=collinear,
         unresolved=unresolved,
         stride=stride,
+        fitting_stride=fitting_stride,
         least_stride=least_stride,
         unmoved=_share_unmoved(sample, resolved, least_stride),
         step_covariance=step / (stride * data.time_step),
@@ -168,12 +171,12 @@ def _share_unmoved(sample: Chunk, directions: np.ndarray, lag: int) -> float:
     return float(unmoved[directions.any(1)].max())
 
 
-def _strides(data: Trajectories, sample: Chunk, directions: np.ndarray) -> tuple[int, int]:
-    """The least stride that gets past the camera's effects, and the largest that costs nothing."""
+def _strides(data: Trajectories, sample: Chunk, directions: np.ndarray) -> tuple[int, int, int]:
+    """The least stride that gets past the camera, and the largest for measuring and for fitting."""
     length = min(data.typical_length(0.8), int(sample.lengths.max()))
-    stride, needed, free, least_trouble = 1, 1, 1, np.inf
+    stride, needed, free, cheap, least_trouble = 1, 1, 1, 1, np.inf
     was_smooth, limit = False, _MOST_RELAXATION
-    while length > 3 and (stride == 1 or (16 * stride <= length and 500 * stride <= data.steps)):
+    while length > 3 and (stride == 1 or (12 * stride <= length and 500 * stride <= data.steps)):
         lags = [stride, 2 * stride, 3 * stride]
         one, two, three = _displacement_covariances(sample, directions, lags)
         relaxation = np.linalg.eigvalsh(two - one)[-1] / 2
@@ -197,12 +200,14 @@ def _strides(data: Trajectories, sample: Chunk, directions: np.ndarray) -> tuple
             was_smooth = smoothness > 1 or (was_smooth and least_trouble > 1)
             needed, least_trouble, unit = stride, trouble, scale * np.sqrt(stride)
         elif least_trouble == 1:
-            roomy = 64 * stride <= length and _LEAST_FRAMES * stride <= data.steps
+            roomy = _LEAST_FRAMES * stride <= data.steps
             # Motion within a narrow well is fast, yet covers little of the whole spread.
             diffusion_left = np.linalg.eigvalsh(unit @ (two - one) @ unit)[0] / stride
             slow = relaxation <= _FREE_RELAXATION and diffusion_left > 0.8
             if not (trouble == 1 and roomy and slow):
                 break
-            free = stride
+            cheap = stride
+            # Averaging loses part of a stride at each end of a track.
+            free = stride if 64 * stride <= length else free
         stride *= 2
-    return needed, max(needed, free)
+    return needed, max(needed, free), max(needed, cheap)

@@ -20,9 +20,8 @@ def run(device: torch.device) -> None:
     for beads, default_target, linear_target in ((2, 3, 15), (5, 10, 50)):
         x = _data(beads)
         here = torch.as_tensor(x, device=device)
-        peer, default, linear = medians(
-            partial(_peer, x), partial(_ours, here), partial(_ours, here, field="linear"), repeats=3
-        )
+        calls = partial(_peer, x), partial(_ours, here), partial(_ours, here, field="linear")
+        peer, default, linear = medians(*calls, repeats=15 if beads == 2 else 3)
         for name, ours, target in (
             ("default", default, default_target),
             ("linear", linear, linear_target),

@@ -1,4 +1,4 @@
-"""Time, memory and accuracy as the data grows past what memory holds. Writes 1.6 GB of files."""
+"""Time, memory and accuracy as the data grows past what memory holds. Writes 1.7 GB of files."""
 
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import torchep
-from benchmarks.speed.timing import medians, peak_memory, seconds, show
+from benchmarks.speed.timing import medians, peak_memory, show
 
 DT, LONGEST = 1e-3, 10**8
 BEADS = torchep.BeadSpring(2)
@@ -33,10 +33,11 @@ def run(device: torch.device) -> None:
         show("simulating 10^8 frames to disk", peak_memory(_simulate, npy) / 1e9, unit="GB")
         with h5py.File(hdf5, "w") as file:
             file["x"] = np.load(npy, mmap_mode="r")[0]
-        reports = []
-        longest = seconds(lambda: reports.append(_estimate(torchep.read(npy), device=device)))
+        np.save(tenth := Path(folder, "tenth.npy"), np.load(npy, mmap_mode="r")[0, : LONGEST // 10])
+        calls = [partial(_estimate, torchep.read(path), device=device) for path in (tenth, npy)]
+        rate = calls[1]().entropy_production
+        long, longest = medians(*calls, repeats=3, warm_up=False)
         show("10^8 mapped frames / 10^7", longest / long, at_most=12, detail=f"{longest:.0f} s")
-        rate = reports[0].entropy_production
         misfit = abs(rate.value - BEADS.entropy_production) / rate.stderr
         detail = f"{rate.value:.4f} ± {rate.stderr:.4f}"
         show("10^8 frames, error in standard errors", misfit, at_most=3, unit="", detail=detail)

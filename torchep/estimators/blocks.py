@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchep.devices import to_host
+from torchep.layout import by_columns
 from torchep.progress import tracked
 from torchep.splits import Split
 from torchep.trajectories import Chunk
@@ -26,14 +27,12 @@ class Batch:
     Attributes:
         blocks: (rows,) the block of each row.
         x: (rows, dim, frames) positions. Time runs along the last axis, where arithmetic is fast.
-        remaining: (rows, frames) the number of frames after each in its run; 0 for padding.
-        length: (rows, frames) the number of frames in each frame's run.
+        runs: the number of frames in each run, row after row. Padding is runs of one frame.
     """
 
     blocks: np.ndarray
     x: Tensor
-    remaining: Tensor
-    length: Tensor
+    runs: np.ndarray
     _weights: dict[tuple[int, int], Tensor] = field(default_factory=dict)
 
     def weights(self, lag: int, longest: int) -> Tensor:
@@ -43,11 +42,12 @@ class Batch:
         ``longest`` lag. Pairs that span two runs get zero.
         """
         if (lag, longest) not in self._weights:
-            length = self.length[:, :-lag]
-            kept = (self.remaining[:, :-lag] - (lag - 1)).clamp_(0, 1) * (length - longest).clamp_(
-                0, 1
-            )
-            self._weights[lag, longest] = kept * (length - 1) / (length - lag).clamp_(min=1)
+            pairs = np.maximum(self.runs - lag, 0)
+            values = np.zeros((len(pairs), 2), np.float32 if self.x.itemsize == 4 else np.float64)
+            values[:, 0] = (self.runs > longest) * (self.runs - 1) / np.maximum(pairs, 1)
+            spread = np.repeat(values, np.column_stack([pairs, self.runs - pairs]).ravel())
+            weights = torch.as_tensor(spread, device=self.x.device)
+            self._weights[lag, longest] = weights.reshape(len(self.x), -1)[:, :-lag]
         return self._weights[lag, longest]
 
     def add_to(self, totals: np.ndarray, rows: Tensor) -> None:
@@ -113,9 +113,9 @@ def _stacked(rows: list[tuple[int, Chunk]]) -> Batch:
     # Even the shortest batch has room for every lag.
     frames = max(8, *(len(chunk.x) for chunk in chunks))
     x = like.new_empty(len(rows), like.shape[1], frames)
-    counts = np.zeros((2, len(rows), frames), np.float32)
+    runs: list[np.ndarray] = []
     for row, chunk in enumerate(chunks):
         filled = len(chunk.x)
-        x[row, :, :filled], x[row, :, filled:] = chunk.x.T, chunk.x[-1:].T
-        counts[:, row, :filled] = chunk.remaining, np.repeat(chunk.lengths, chunk.lengths)
-    return Batch(np.array(blocks), x, *torch.as_tensor(counts, dtype=x.dtype, device=x.device))
+        x[row, :, :filled], x[row, :, filled:] = by_columns(chunk.x).T, chunk.x[-1:].T
+        runs += [chunk.lengths, np.ones(frames - filled, np.int64)]
+    return Batch(np.array(blocks), x, np.concatenate(runs))

@@ -5,7 +5,7 @@ that measures entropy production has only enough ridge to tame regions that were
 Noise in a field lowers its TUR ratio, so the reported one has the ridge that validates best.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -56,6 +56,7 @@ def fit_closed_form(spec: FieldSpec, group: Group, blocks: Blocks) -> tuple[list
     and only in the folds whose training data asks for them.
     """
     coordinates = Coordinates.fitted(group.scales, group.data)
+    group = replace(group, scales=replace(group.scales, stride=group.scales.fitting_stride))
 
     @cache
     def moments(local_noise: bool, finest: bool) -> BasisMoments:

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchep.currents import Field, MapBuilder, measured_current
 from torchep.devices import to_host
 from torchep.errors import InputError
-from torchep.layout import by_columns
+from torchep.layout import by_columns, take_rows
 from torchep.report.figures import Curve, Measured
 from torchep.splits import Split
-from torchep.trajectories import Chunk, counting
+from torchep.trajectories import Chunk
 from torchep.uncertainty import jackknife
 
 LONGEST_WINDOW = 2**19
@@ -51,13 +52,15 @@ class Tally:
                     "and columns or, if it was trained here, lower the learning rate."
                 )
             for window, table in self.windows.items():
-                first, _, cuts = _openings(chunk, window, max(window // _OVERLAP, 1), edges)
-                sums = currents if window == 1 else running[window:][first] - running[first]
+                sums, cuts = currents, edges.clip(0, len(currents))
+                if window > 1:
+                    first, cuts = _openings(chunk, window, max(window // _OVERLAP, 1), edges)
+                    sums = running[window:][first] - running[first]
                 table[indices] += _by_block(sums, cuts)
             for lag, table in self.lags.items():
-                _, rows, cuts = _openings(chunk, lag, lag, edges)
+                first, cuts = _openings(chunk, lag, lag, edges)
                 if cuts[-1] > cuts[0]:
-                    ends = (by_columns(chunk.x[shift:][rows]) for shift in (0, lag))
+                    ends = (_picked(before, first), _picked(after[lag - 1 :], first))
                     table[indices] += _by_block(to_host(measured_current(field, *ends)), cuts)
             if mapped is not None:
                 mapped.add(before, after, currents)
@@ -103,18 +106,22 @@ def curve_of(points: dict[float, Measured]) -> Curve:
 
 def _openings(
     chunk: Chunk, span: int, hop: int, edges: np.ndarray
-) -> tuple[slice | np.ndarray, slice | np.ndarray, np.ndarray]:
-    """Every ``hop``-th step with ``span`` steps left in its run.
-
-    Returns their indices, the rows at which they begin, and how many precede each of ``edges``.
-    """
+) -> tuple[slice | np.ndarray, np.ndarray]:
+    """Every ``hop``-th step with ``span`` steps left in its run, and how many precede each edge."""
     steps = chunk.lengths - 1
     counts = np.maximum((steps - span) // hop + 1, 0)
     if len(steps) == 1:
         every = slice(0, counts[0] * hop - hop + 1 if counts[0] else 0, hop)
-        return every, every, (-(-edges // hop)).clip(0, counts[0])
-    first = np.repeat(np.cumsum(steps) - steps, counts) + hop * counting(counts)
-    return first, first + np.repeat(np.arange(len(steps)), counts), np.searchsorted(first, edges)
+        return every, (-(-edges // hop)).clip(0, counts[0])
+    first = np.repeat(np.cumsum(steps - hop * counts) - steps + hop * counts, counts)
+    first += np.arange(0, hop * len(first), hop)
+    return first, np.searchsorted(first, edges)
+
+
+def _picked(rows: Tensor, indices: slice | np.ndarray) -> Tensor:
+    if isinstance(indices, slice):
+        return by_columns(rows[indices])
+    return take_rows(rows, torch.as_tensor(indices, device=rows.device))
 
 
 def _by_block(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:

@@ -54,7 +54,7 @@ class ProductSampler:
     def add(self, batch: Batch, d: Tensor) -> None:
         """``d`` is (rows, fields, dim, frames)."""
         frames = batch.x.shape[-1] - LAGS
-        kept = (batch.remaining[:, None, : frames : self.skip] >= LAGS).to(d.dtype)
+        kept = batch.weights(LAGS, LAGS)[:, None, :: self.skip].sign()
         here, *later = (slice(k, frames + k, self.skip) for k in range(LAGS + 1))
         x, values = batch.x[..., here].contiguous(), d[..., here].contiguous()
         moves = [self.to_z @ (batch.x[..., pick] - x) for pick in later]
