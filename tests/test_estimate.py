@@ -355,3 +355,23 @@ def test_files_stream_to_the_same_result(x, tmp_path, monkeypatch):
         assert as_trajectories(dataset).frames is dataset
         for source in (dataset, np.load(tmp_path / "x.npy", mmap_mode="r")):
             assert estimate(source, 0.01).entropy_production.value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("tracks", [1, 3000])
+def test_the_size_of_the_batches_changes_nothing(monkeypatch, tracks):
+    x = torchep.BeadSpring().simulate(60_000 // tracks, 0.01, batch=tracks, dtype=torch.float64)
+    whole = torchep.estimate(x, 0.01, field="gaussian", kernel=False).entropy_production
+    monkeypatch.setattr("torchep.estimators.blocks._WORKING_VALUES", 2**12)
+    parted = torchep.estimate(x, 0.01, field="gaussian", kernel=False).entropy_production
+    assert (parted.value, parted.stderr) == pytest.approx((whole.value, whole.stderr), rel=1e-3)
+
+
+def test_the_lag_curve_is_the_ratio_of_long_steps():
+    system = torchep.BeadSpring()
+    x = system.simulate(200, 0.01, batch=100, dtype=torch.float64)
+    curve = torchep.apply(system.force(), x, 0.01).curves.against_lag
+    assert len(curve.x) > 3
+    for duration, ratio in zip(curve.x, curve.y, strict=True):
+        currents = torchep.step_currents(system.force(), x[:, :: round(duration / 0.01)])
+        expected = 2 * currents.mean() ** 2 / (duration * currents.var(correction=0))
+        assert ratio == pytest.approx(float(expected), rel=1e-6)

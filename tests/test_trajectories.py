@@ -111,3 +111,8 @@ def test_unusable_input_is_refused(x, options, message):
 def test_a_dt_that_contradicts_the_data_is_refused():
     with pytest.raises(InputError, match="contradicts"):
         as_trajectories(as_trajectories(np.zeros(9), 0.1), 0.2)
+
+
+def test_two_long_runs_never_share_a_chunk():
+    data = as_trajectories(np.zeros((50, 90, 1)), 1.0)
+    assert [len(chunk.x) for chunk in data.chunks(100)] == [90] * 50

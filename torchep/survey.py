@@ -99,12 +99,12 @@ def inverse_root(matrix: np.ndarray, floor: float = 1e-12) -> np.ndarray:
     return (vectors / np.sqrt(values)) @ vectors.T
 
 
-def _anchors(sample: Chunk, lag: int) -> np.ndarray:
+def _anchors(sample: Chunk, lag: int, every: int = 1) -> np.ndarray:
     """Evenly spread rows that have ``lag`` more frames in their run."""
     room = np.maximum(sample.lengths - lag, 0)
     ends = np.cumsum(room)
     count = min(ends[-1], max(_ANCHORS, 512 * sample.x.shape[1]))
-    picks = np.arange(count) * ends[-1] // max(count, 1)
+    picks = np.arange(0, count, every) * ends[-1] // max(count, 1)
     run = np.searchsorted(ends, picks, side="right")
     return (np.cumsum(sample.lengths) - sample.lengths - ends + room)[run] + picks
 
@@ -166,7 +166,7 @@ def _resolved(sample: Chunk, directions: np.ndarray, angles: int) -> np.ndarray:
 
 def _share_unmoved(sample: Chunk, directions: np.ndarray, lag: int) -> float:
     """How often the stillest of the moving coordinates reads exactly the same ``lag`` frames on."""
-    rows = _anchors(sample, lag)[::8]
+    rows = _anchors(sample, lag, 8)
     unmoved = (_gather(sample, rows + lag) == _gather(sample, rows)).mean(0)
     return float(unmoved[directions.any(1)].max())
 

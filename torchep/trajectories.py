@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -41,6 +41,11 @@ def read_rows(frames: FrameSource, start: int, stop: int) -> Tensor:
     rows = np.require(rows, dtype, ["C", "W", "A", "E"])
     # An axis of length one counts as contiguous even when it runs backwards.
     return torch.from_numpy(rows.copy() if min(rows.strides) < 0 else rows)
+
+
+@lru_cache(maxsize=16)
+def _averaging(dimensions: int, stride: int) -> np.ndarray:
+    return np.tile(np.eye(dimensions) / stride, stride)
 
 
 @dataclass(frozen=True)
@@ -86,8 +91,8 @@ class Chunk:
             means = x.reshape(-1, stride, dimensions).mean(1)
         else:
             # A reduction over so few columns does not vectorise, and a matrix product does.
-            average = np.tile(np.eye(dimensions) / stride, stride)
-            means = (x.new_tensor(average) @ x.reshape(-1, stride * dimensions).T).T
+            average = x.new_tensor(_averaging(dimensions, stride))
+            means = (average @ x.reshape(-1, stride * dimensions).T).T
         full = lengths > 0
         return Chunk(means, lengths[full], self.segments[full], self.starts[full])
 
@@ -187,7 +192,10 @@ class Trajectories:
         """
         size = frames or max(CHUNK_VALUES // (self.dimensions * stride), 256)
         segments, starts, lengths = self._runs(size, stride)
-        batch = (np.cumsum(lengths) - lengths // 2) // ((size + 1) * stride)
+        # A run that takes most of the room counts as filling it, so that two never share a chunk.
+        room = (size + 1) * stride
+        taken = np.where(2 * lengths > room, room, lengths)
+        batch = (np.cumsum(taken) - taken // 2) // room
         edges = [0, *(np.flatnonzero(batch[1:] != batch[:-1]) + 1), len(batch)]
         for a, b in pairwise(edges):
             if b > a:

@@ -75,7 +75,8 @@ class BasisMoments:
     def _accumulate(self, design: Design, blocks: Blocks) -> None:
         basis = design.basis
         to_steps = basis.coordinates.output / self.unit
-        for batch in blocks.stream(design.group.scales.stride, "Fitting"):
+        width = max(len(basis.weight), 2 * len(to_steps))
+        for batch in blocks.stream(design.group.scales.stride, width, "Fitting"):
             x = batch.x
             features = basis.features(basis.coordinates(x.mT).float()).mT
             # Each frame gathers half of every step that begins or ends at it: the trapezoid rule.

@@ -1,5 +1,6 @@
 """Streaming a split's blocks at a coarser stride, several at a time."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,7 +16,9 @@ from torchep.splits import Split
 from torchep.trajectories import Chunk
 
 _ROW_FRAMES = 2**13
-_BATCH_VALUES = 2**17
+_BATCH_VALUES = 2**19
+# Larger arrays go back to the system when freed, and their pages are faulted in anew each time.
+_WORKING_VALUES = 2**22
 _SOURCE_VALUES = 2**22
 _CACHED_VALUES = 2**22
 
@@ -50,6 +53,18 @@ class Batch:
             self._weights[lag, longest] = weights.reshape(len(self.x), -1)[:, :-lag]
         return self._weights[lag, longest]
 
+    def parts(self, width: int) -> Iterator["Batch"]:
+        """Few enough rows at a time to hold ``width`` values for each frame."""
+        rows, _, frames = self.x.shape
+        size = max(_WORKING_VALUES // (width * frames), 1)
+        if size >= rows:
+            yield self
+            return
+        starts = np.arange(0, rows, size)
+        cuts = np.searchsorted(np.cumsum(self.runs), starts[1:] * frames, side="right")
+        for start, runs in zip(starts, np.split(self.runs, cuts), strict=True):
+            yield Batch(self.blocks[start : start + size], self.x[start : start + size], runs)
+
     def add_to(self, totals: np.ndarray, rows: Tensor) -> None:
         """Add (rows, ...) sums to their blocks' (blocks, ...) ``totals``."""
         first = self._first_rows
@@ -71,13 +86,14 @@ class Blocks:
         self._views = [split.block(index) for index in range(split.blocks)]
         self._cache: dict[int, list[Batch]] = {}
 
-    def stream(self, stride: int, description: str) -> Iterator[Batch]:
+    def stream(self, stride: int, width: int, description: str) -> Iterator[Batch]:
+        """Batches that leave room for ``width`` computed values, such as features, per frame."""
         data = self.split.data
-        if data.steps * data.dimensions > _CACHED_VALUES * stride:
-            return self._read(stride, description)
-        if stride not in self._cache:
+        small = data.steps * data.dimensions <= _CACHED_VALUES * stride
+        if small and stride not in self._cache:
             self._cache[stride] = list(self._read(stride, description))
-        return iter(self._cache[stride])
+        for batch in self._cache[stride] if small else self._read(stride, description):
+            yield from batch.parts(width)
 
     def longest_lag(self, stride: int, wanted: int) -> int:
         """The longest lag up to ``wanted`` that the runs can afford.
@@ -98,7 +114,10 @@ class Blocks:
         frames = min(_ROW_FRAMES, max(_SOURCE_VALUES // (stride * dimensions), 64))
         rows: list[tuple[int, Chunk]] = []
         for index in tracked(range(len(self._views)), description, self.progress):
-            for chunk in self._views[index].chunks(frames, stride):
+            view = self._views[index]
+            # Rows of about equal length need little padding.
+            total = max(int((view.lengths // stride).sum()), 1)
+            for chunk in view.chunks(math.ceil(total / math.ceil(total / frames)), stride):
                 rows.append((index, chunk))
                 if len(rows) * len(chunk.x) * dimensions >= _BATCH_VALUES:
                     yield _stacked(rows)

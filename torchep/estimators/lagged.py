@@ -76,7 +76,9 @@ def lagged_sums(fields: Sequence[nn.Module], blocks: Blocks, scales: Survey) -> 
     drifts, moves = np.zeros((count, lags, rank)), np.zeros((count, lags, rank, rank))
     overlaps = np.zeros((count, len(fields), lags, rank, rank))
     evaluate = _together(fields)
-    for batch in blocks.stream(stride, "Measuring"):
+    features = (len(field.weight) for field in fields if isinstance(field, BasisField))
+    width = max([2 * len(fields) * data.dimensions, *features])
+    for batch in blocks.stream(stride, width, "Measuring"):
         x, d = batch.x, evaluate(batch.x).to(batch.x.dtype)
         g = sampler.to_covector @ d if sampler and rank else d
         for lag in range(1, lags + 1):

@@ -52,20 +52,38 @@ class Tally:
                     "and columns or, if it was trained here, lower the learning rate."
                 )
             for window, table in self.windows.items():
-                sums, cuts = currents, edges.clip(0, len(currents))
-                if window > 1:
+                if window == 1:
+                    sums, cuts = currents, edges.clip(0, len(currents))
+                else:
                     first, cuts = _openings(chunk, window, max(window // _OVERLAP, 1), edges)
                     sums = running[window:][first] - running[first]
                 table[indices] += _by_block(sums, cuts)
-            for lag, table in self.lags.items():
-                first, cuts = _openings(chunk, lag, lag, edges)
-                if cuts[-1] > cuts[0]:
-                    ends = (_picked(before, first), _picked(after[lag - 1 :], first))
-                    table[indices] += _by_block(to_host(measured_current(field, *ends)), cuts)
+            if self.lags:
+                self._add_lags(field, before, after, chunk, edges, indices)
             if mapped is not None:
                 mapped.add(before, after, currents)
             self._accumulate(running)
             edges -= len(currents)
+
+    def _add_lags(
+        self,
+        field: Field,
+        before: Tensor,
+        after: Tensor,
+        chunk: Chunk,
+        edges: np.ndarray,
+        blocks: np.ndarray,
+    ) -> None:
+        """Long steps are few, so those of all lags are measured in one call."""
+        openings = {lag: _openings(chunk, lag, lag, edges) for lag in self.lags}
+        begins = [_picked(before, first) for first, _ in openings.values()]
+        ends = [_picked(after[lag - 1 :], first) for lag, (first, _) in openings.items()]
+        if not any(map(len, begins)):
+            return
+        joined = (torch.cat([part.T for part in parts], 1).T for parts in (begins, ends))
+        currents = measured_current(field, *joined).split([len(part) for part in begins])
+        for (lag, (_, cuts)), values in zip(openings.items(), currents, strict=True):
+            self.lags[lag][blocks] += _by_block(to_host(values), cuts)
 
     def _accumulate(self, running: np.ndarray) -> None:
         steps = len(running) - 1
@@ -112,7 +130,7 @@ def _openings(
     counts = np.maximum((steps - span) // hop + 1, 0)
     if len(steps) == 1:
         every = slice(0, counts[0] * hop - hop + 1 if counts[0] else 0, hop)
-        return every, (-(-edges // hop)).clip(0, counts[0])
+        return every, np.minimum(np.maximum(-(-edges // hop), 0), counts[0])
     first = np.repeat(np.cumsum(steps - hop * counts) - steps + hop * counts, counts)
     first += np.arange(0, hop * len(first), hop)
     return first, np.searchsorted(first, edges)
@@ -120,14 +138,14 @@ def _openings(
 
 def _picked(rows: Tensor, indices: slice | np.ndarray) -> Tensor:
     if isinstance(indices, slice):
-        return by_columns(rows[indices])
+        return rows[indices]
     return take_rows(rows, torch.as_tensor(indices, device=rows.device))
 
 
 def _by_block(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     table = np.zeros((len(cuts) - 1, 3))
-    table[:, 0] = np.diff(cuts)
-    if (filled := np.flatnonzero(table[:, 0])).size:
+    table[:, 0] = cuts[1:] - cuts[:-1]
+    if (filled := table[:, 0].nonzero()[0]).size:
         # The sums are pairwise, so they keep their accuracy in float32 too.
         table[filled, 1] = np.add.reduceat(values, cuts[filled])
         table[filled, 2] = np.add.reduceat(values * values, cuts[filled])

@@ -48,7 +48,7 @@ class LinearField(BasisField):
             return super().forward(x)
         # The same as the general form, in one product and with no column of ones.
         weight = self.coordinates.covector(self.weight, self.coordinates.origin)
-        d = times(self.coordinates(x), weight[1:]) + weight[0]
+        d = times(self.coordinates(x), weight[1:]).add_(weight[0])
         return d.to(x.dtype) if x.is_floating_point() else d
 
 
