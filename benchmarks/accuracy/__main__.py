@@ -11,8 +11,8 @@ from benchmarks.accuracy import sfi
 from benchmarks.accuracy.cases import Case, cases
 
 HEADER = ("Case", "Runs", "Mean / S", "RMS error", "÷ limit", "Covered", "p < 0.05", "Warnings")
-# The peer needs a basis chosen by hand; these get polynomials of a degree that suits them.
-PEER_ORDERS = {"swirl": 7, "ring": 7, "warped": 3, "double well": 3}
+# The peer needs a basis chosen by hand; these get a degree, or harmonics, that suit them.
+PEER_ORDERS = {"swirl": 7, "ring": 4, "warped": 3, "double well": 3}
 
 
 def ours(case: Case, seed: int) -> tuple[list[float], list[str]]:
@@ -27,7 +27,8 @@ def ours(case: Case, seed: int) -> tuple[list[float], list[str]]:
 
 def peer(name: str, case: Case, seed: int) -> tuple[list[float], list[str]]:
     order = next((order for word, order in PEER_ORDERS.items() if word in name), 1)
-    value, error = sfi.entropy_production(case.draw(seed).numpy(), case.dt, order)
+    period = np.ravel(case.system.period)[0]
+    value, error = sfi.entropy_production(case.draw(seed).numpy(), case.dt, order, period)
     return [value, value - 1.96 * error, value + 1.96 * error, np.nan], []
 
 

@@ -5,11 +5,20 @@ import warnings
 import numpy as np
 
 
-def entropy_production(x: np.ndarray, dt: float, order: int = 1) -> tuple[float, float]:
-    """The bias-subtracted rate and its error for (tracks, frames, dim) data, from monomials."""
+def entropy_production(
+    x: np.ndarray, dt: float, order: int = 1, period: float | None = None
+) -> tuple[float, float]:
+    """The bias-subtracted rate and its error for (tracks, frames, dim) data.
+
+    The basis is monomials up to ``order``, or that many harmonics for one angle with a ``period``.
+    """
     from SFI import OverdampedLangevinInference, TrajectoryCollection
     from SFI.bases import monomials_up_to
 
+    if period:
+        x, basis = np.unwrap(x, axis=1, period=period), _harmonics(order, period)
+    else:
+        basis = monomials_up_to(order=order, dim=x.shape[-1], rank="vector")
     positions = x[0] if len(x) == 1 else x.swapaxes(0, 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -17,6 +26,17 @@ def entropy_production(x: np.ndarray, dt: float, order: int = 1) -> tuple[float,
             TrajectoryCollection.from_arrays(X=positions, dt=dt)
         )
         inference.compute_diffusion_constant()
-        inference.infer_force_linear(monomials_up_to(order=order, dim=x.shape[-1], rank="vector"))
+        inference.infer_force_linear(basis)
         result = inference.compute_entropy_production()
     return result["Sdot_debiased"], result["Sdot_error"]
+
+
+def _harmonics(order: int, period: float) -> object:
+    import jax.numpy as jnp
+    from SFI.statefunc import make_basis
+
+    def features(x):
+        phases = x * jnp.arange(order + 1) * 2 * np.pi / period
+        return jnp.concatenate([jnp.cos(phases), jnp.sin(phases[1:])])[None]
+
+    return make_basis(features, dim=1, rank=1, n_features=2 * order + 1)
