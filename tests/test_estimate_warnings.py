@@ -9,6 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 import torchep
+from torchep.estimators.motion import examine
 from torchep.intake import as_trajectories
 from torchep.survey import survey
 
@@ -104,6 +105,14 @@ def test_short_tracks_are_averaged_for_the_fit_but_measured_whole():
     assert scales.stride == 1 < scales.fitting_stride
     rate = warned(x, 1e-3)[0].entropy_production
     assert abs(rate.value - 2.025) < 4 * rate.stderr < 1
+
+
+@pytest.mark.parametrize(("tracks", "frames"), [(50, 20_000), (128, 8000), (200, 6000)])
+def test_tracks_too_long_to_examine_whole_are_not_taken_for_separate_ones(tracks, frames):
+    x = beads(frames, batch=tracks)
+    for offsets, apart in ((0, False), (40 * normal(tracks, 1, 2), True)):
+        data = as_trajectories(x + offsets, 0.01)
+        assert examine(data, survey(data)).apart == apart
 
 
 def test_one_long_track_among_many_tiny_ones_needs_no_warning():

@@ -104,7 +104,7 @@ def examine(data: Trajectories, scales: Survey) -> Motion:
         noise_share=float(np.linalg.eigvalsh(averaged[2] - averaged[1])[-1]),
         wraps=bool((np.sqrt(c0) > periods / 6).any()),
         trends=_trends(frame / _spans(data)[track] - 0.5, straight.T, steps, sample),
-        apart=_apart(track, frame, x, c0 + 2 * c1, ~np.isfinite(periods)),
+        apart=data.tracks > 1 and _apart(data, c0 + 2 * c1),
         unlike=_unlike(track, steps, sample),
         jumps=_jumps(steps, int(counts[0])),
     )
@@ -167,17 +167,28 @@ def _spans(data: Trajectories) -> np.ndarray:
     return np.maximum((data.first_frame + data.lengths - 1)[ends] - data.first_frame[begins], 1)
 
 
-def _apart(
-    track: np.ndarray, frame: np.ndarray, x: np.ndarray, diffusion: np.ndarray, straight: np.ndarray
-) -> bool:
+def _apart(data: Trajectories, diffusion: np.ndarray) -> bool:
     """Tracks that spread far less than free diffusion would, and less than the data as a whole."""
+    straight = np.array([not period for period in data.period])
+    # Short runs, so that each of many tracks is seen at several times.
+    run = max(32, data.steps >> 18)
+    sample = data.sample(run * max(2**16 // run, 2**9), run)
+    (track, frame), x = _track_and_frame(data, sample), to_host(sample.x)
     cuts = np.flatnonzero(np.diff(track, prepend=-1))
     counts, columns = np.diff(cuts, append=len(track)), (x - x[0]).T[straight]
     sums, squares = (np.add.reduceat(values, cuts, 1) for values in (columns, columns**2))
     within = squares / counts - (sums / counts) ** 2
-    free = diffusion[straight, None] * (frame[cuts + counts - 1] - frame[cuts]) / 6
-    confined = (within < 0.1 * free) & (within < 0.7 * columns.var(1, keepdims=True))
-    return bool((confined @ counts > len(track) / 2).any())
+    spans = frame[cuts + counts - 1] - frame[cuts]
+    free = diffusion[straight, None] * spans / 6
+    confined = (within < 0.1 * free) @ counts > len(track) / 2
+    # A long track is seen at a few independent places only, which understate its spread.
+    runs = np.add.reduceat(np.diff(frame, prepend=frame[0]) > 1, cuts, dtype=np.int64) + 1
+    crossings = diffusion[straight, None] / (4 * np.maximum(within, 1e-30 * free + 1e-300))
+    places = np.minimum(np.clip(crossings * counts, runs, counts), crossings * spans)
+    places *= within < 0.3 * free
+    freedom = np.maximum(np.maximum(places - 1, 0).sum(1), 1)
+    share = np.minimum(0.7, np.exp(-_SIGNIFICANT * np.sqrt(2 / freedom)))
+    return bool((confined & ((within * places).sum(1) / freedom < share * columns.var(1))).any())
 
 
 def _unlike(track: np.ndarray, steps: np.ndarray, sample: Chunk) -> bool:
