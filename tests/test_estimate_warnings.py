@@ -119,6 +119,11 @@ def test_one_long_track_among_many_tiny_ones_needs_no_warning():
     assert warned([beads(60_000), *beads(3, batch=20_000)])[1] == {}
 
 
+def test_short_free_tracks_beside_a_long_one_are_not_taken_for_separate_ones():
+    data = as_trajectories([beads(200_000, 1e-3), *beads(40, 1e-3, batch=3000)], 1e-3)
+    assert not examine(data, survey(data)).apart
+
+
 def test_drift_is_named_with_its_rate():
     velocity, tracks, steps = 0.1, 200, 200
     x = (normal(tracks, steps, 2) + np.array([velocity, 0])).cumsum(1) + 300 * normal(tracks, 1, 2)

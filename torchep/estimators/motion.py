@@ -185,10 +185,11 @@ def _apart(data: Trajectories, diffusion: np.ndarray) -> bool:
     runs = np.add.reduceat(np.diff(frame, prepend=frame[0]) > 1, cuts, dtype=np.int64) + 1
     crossings = diffusion[straight, None] / (4 * np.maximum(within, 1e-30 * free + 1e-300))
     places = np.minimum(np.clip(crossings * counts, runs, counts), crossings * spans)
-    places *= within < 0.3 * free
-    freedom = np.maximum(np.maximum(places - 1, 0).sum(1), 1)
+    weights = counts * (within < 0.3 * free)
+    spread = (weights * within * places / np.maximum(places - 1, 1)).sum(1)
+    freedom = np.maximum(((places - 1) * (weights > 0)).sum(1), 1)
     share = np.minimum(0.7, np.exp(-_SIGNIFICANT * np.sqrt(2 / freedom)))
-    return bool((confined & ((within * places).sum(1) / freedom < share * columns.var(1))).any())
+    return bool((confined & (spread < share * columns.var(1) * weights.sum(1))).any())
 
 
 def _unlike(track: np.ndarray, steps: np.ndarray, sample: Chunk) -> bool:
