@@ -20,8 +20,9 @@ def run(device: torch.device) -> None:
         x = BeadSpring(beads).simulate(10 * FRAMES, DT, device=device)[0]
         first = x[:FRAMES]
         tracks = as_trajectories(first.reshape(10**5, -1, beads), DT)
-        held_out, ragged, in_sample, sample = medians(
+        held_out, longer, ragged, in_sample, sample = medians(
             partial(_held_out, first),
+            partial(_held_out, x),
             partial(_held_out, tracks),
             partial(paper.temporal_estimate, first, DT),
             partial(_direct_sum, first[:: FRAMES // _DIRECT_POINTS], first),
@@ -37,7 +38,6 @@ def run(device: torch.device) -> None:
         name = f"{beads} beads, direct sum / the paper's temporal estimator"
         show(name, direct / in_sample, at_least=100, detail=f"{in_sample:.2f} s")
         show(f"{beads} beads, 10^5 short tracks / one track", ragged / held_out, at_most=2)
-        (longer,) = medians(partial(_held_out, x), repeats=1, warm_up=False)
         show(f"{beads} beads, 10^7 frames / 10^6, cross-fitted", longer / held_out, at_most=12)
 
 
