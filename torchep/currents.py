@@ -83,8 +83,7 @@ class MapBuilder:
 
     def __init__(self, data: Trajectories, coordinates: Sequence[int], bins: int) -> None:
         self.coordinates, self.bins, self.dt = list(coordinates), bins, data.time_step
-        run = max(32, data.steps >> 18)  # Many short runs reach further than a few long ones.
-        sample = data.sample(2**10 * run, run).x[:, self.coordinates]
+        sample = data.scattered(2**10).x[:, self.coordinates]
         low, high = np.quantile(to_host(sample), [0.0005, 0.9995], axis=0)
         self.period = [data.period[i] for i in coordinates]
         for axis, period in enumerate(self.period):

@@ -208,6 +208,11 @@ class Trajectories:
         chosen = np.linspace(0, len(lengths) - 1, count).round().astype(np.int64)
         return self._chunk(segments[chosen], starts[chosen], lengths[chosen]).averaged(stride)
 
+    def scattered(self, runs: int, frames: int = 0) -> Chunk:
+        """At least ``runs`` short runs, or ``frames`` in all. They reach further than long ones."""
+        run = max(32, self.steps >> 18)
+        return self.sample(run * max(runs, frames // run), run)
+
     def _runs(self, size: int, stride: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         steps = np.maximum(self.lengths // stride - 1, 0)
         pieces = -(-steps // size)

@@ -170,9 +170,7 @@ def _spans(data: Trajectories) -> np.ndarray:
 def _apart(data: Trajectories, diffusion: np.ndarray) -> bool:
     """Tracks that spread far less than free diffusion would, and less than the data as a whole."""
     straight = np.array([not period for period in data.period])
-    # Short runs, so that each of many tracks is seen at several times.
-    run = max(32, data.steps >> 18)
-    sample = data.sample(run * max(2**16 // run, 2**9), run)
+    sample = data.scattered(2**9, 2**16)
     (track, frame), x = _track_and_frame(data, sample), to_host(sample.x)
     cuts = np.flatnonzero(np.diff(track, prepend=-1))
     counts, columns = np.diff(cuts, append=len(track)), (x - x[0]).T[straight]
