@@ -32,3 +32,10 @@ def device(request):
 def other_device(request):
     """Devices on which a tensor made on the host by mistake raises an error."""
     return torch.empty(0, device=request.param).device
+
+
+@pytest.fixture
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # Starting a process for every file is slow; one test of damage does.
+    monkeypatch.setattr("torchep.readers.entry.try_hdf5", lambda files: None)

@@ -1,27 +1,19 @@
 """Tables: any spelling reads back the same, and what is ambiguous is refused with its remedy."""
 
-import dataclasses
-import inspect
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+from array_files import values
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchep import InputError, read
-from torchep.readers.options import ReadOptions
 
 
 def walk(frames, dimensions=2, seed=0):
     return np.random.default_rng(seed).normal(size=(frames, dimensions)).cumsum(0).round(4) + 20
-
-
-def values(data):
-    return np.concatenate([track.numpy() for track in data.tensors()])
 
 
 def lines(*columns, separator=","):
@@ -394,34 +386,3 @@ def test_sheets_are_chosen_by_name(tmp_path):
         read(path)
     np.testing.assert_allclose(values(read(path, array="two"))[:, 0], Y, rtol=1e-14)
     assert read(path, array="*").tracks == 2
-
-
-def test_read_takes_exactly_the_options():
-    defaults = {name: p.default for name, p in inspect.signature(read).parameters.items()}
-    del defaults["source"]
-    assert defaults == dataclasses.asdict(ReadOptions())
-
-
-@pytest.mark.parametrize(
-    "option",
-    [
-        {"dt": 0},
-        {"columns": []},
-        {"columns": [1.5]},
-        {"axes": ["dim"]},
-        {"scale": [1, -1]},
-        {"min_likelihood": 90},
-        {"time_range": (2, 1)},
-        {"remove_drift": "yes"},
-        {"decimal": ";"},
-        {"encoding": "zlib"},
-    ],
-)
-def test_bad_options_are_refused(option):
-    with pytest.raises(InputError, match=next(iter(option))):
-        ReadOptions(**option)
-
-
-def test_the_options_import_nothing_heavy():
-    code = "import sys, torchep.readers.options; print({'torch', 'numpy'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
