@@ -9,7 +9,7 @@ from torchep.data.conversion import Period, as_trajectories
 from torchep.data.layouts import Arranged, as_arranged
 from torchep.data.states import as_data
 from torchep.data.trajectories import Trajectories
-from torchep.devices import full_precision, quiet_host
+from torchep.devices import own_settings
 from torchep.fields.projected import ProjectedField
 from torchep.fields.units import UnitField
 from torchep.methods.choice import carry_out
@@ -19,8 +19,7 @@ from torchep.options import Dynamics, Family, FieldSpec, Fit, Layout, Training
 from torchep.report import Report
 
 
-@quiet_host()
-@full_precision()
+@own_settings()
 def estimate(
     x: Any,
     dt: float | None = None,
@@ -92,8 +91,7 @@ def estimate(
     return Report(**vars(carry_out(request)))
 
 
-@quiet_host()
-@full_precision()
+@own_settings()
 def apply(
     field: nn.Module,
     x: Any,

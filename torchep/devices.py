@@ -60,6 +60,18 @@ def piece_size(device: torch.device, on_cpu: int) -> int:
 
 
 @contextmanager
+def own_settings() -> Iterator[None]:
+    """Give an entry point the settings that it needs, whatever its caller has set.
+
+    These are a quiet host, full precision, and gradients, which ``no_grad`` and inference mode
+    switch off. Tensors that are made within are ordinary ones, so a fitted field can be trained on.
+    """
+    # Leaving inference mode also switches gradients on.
+    with torch.inference_mode(False), quiet_host(), full_precision():
+        yield
+
+
+@contextmanager
 def full_precision() -> Iterator[None]:
     """Switch off autocast and rounded matrix products, and restore the caller's settings after.
 
