@@ -1,9 +1,10 @@
-"""The time of whole estimates, side by side with another checkout of torchep.
+"""The results and the time of every method, side by side with another checkout of torchep.
 
-git worktree add ../earlier COMMIT && python -m benchmarks.against ../earlier [CASE ...]
+git worktree add ../earlier COMMIT && python -m benchmarks.against ../earlier [RECORDING ...]
 
-Each version runs in a process of its own, on one thread. They take turns, and each is timed by its
-own processor's clock.
+Each version runs in a process of its own, on one thread. They take turns on the same seeded data,
+and each is timed by its own processor's clock. With --large, the data is 10⁶ frames of the accuracy
+study's cases. With --record, the other version's runs are kept in a file and not made again.
 """
 
 import argparse
@@ -19,31 +20,27 @@ from pathlib import Path
 import torch
 
 from benchmarks.accuracy.cases import cases
+from benchmarks.recordings import Recording, recordings
 
-WORKER = """
+HERE = Path(__file__).parents[1]
+WORKER = f"""
 import json, sys, time, torch, torchep, lightning.pytorch, torch._dynamo
+sys.path.insert(0, {str(HERE)!r})
+from benchmarks.recordings import figures
 torchep.estimate(torchep.BeadSpring().simulate(5000, 0.01), 0.01)
 for line in sys.stdin:
-    path, dt, options = json.loads(line)
-    x, start = torch.load(path), time.process_time()
-    torchep.estimate(x, dt, progress=False, **options)
-    print(time.process_time() - start, flush=True)
+    dt, options = json.loads(line)
+    x, start = torch.load("x.pt"), time.process_time()
+    report = torchep.estimate(x, dt, progress=False, **options)
+    print(json.dumps(figures(report) | {{"seconds": time.process_time() - start}}), flush=True)
 """
-# For each comparison: the case, our options, the other version's, and the number of turns.
-LINEAR, PLAIN = {"field": "linear", "kernel": False}, {"kernel": False}
-COMPARISONS = {
-    "2 beads": ("2 beads", {}, {}, 5),
-    "2 beads, no kernel": ("2 beads", PLAIN, PLAIN, 5),
-    "2 beads, linear, no kernel": ("2 beads", LINEAR, LINEAR, 5),
-    "5 beads": ("5 beads", {}, {}, 7),
-    "5 beads, linear, no kernel": ("5 beads", LINEAR, LINEAR, 3),
-    "swirl": ("swirl", {}, {}, 3),
-    "2 beads, warped": ("2 beads, warped", {}, {}, 3),
-    "32 beads": ("32 beads", {}, {}, 1),
-    "128 beads": ("128 beads", {}, {}, 1),
-    "needle": ("needle", {}, {"field": "mlp"}, 3),
-    "Lorenz-96": ("Lorenz-96", {}, {"field": "mlp"}, 3),
-}
+LARGE = ("2 beads", "5 beads", "swirl", "2 beads, warped", "32 beads", "needle", "Lorenz-96")
+
+
+def large() -> dict[str, Recording]:
+    known = {name: case for name, case in cases().items() if name in LARGE}
+    full = {name: replace(case, frames=10**6 // case.tracks) for name, case in known.items()}
+    return {name: Recording(case.draw, case.dt) for name, case in full.items()}
 
 
 def worker(checkout: Path, folder: str) -> subprocess.Popen:
@@ -52,30 +49,59 @@ def worker(checkout: Path, folder: str) -> subprocess.Popen:
     return subprocess.Popen([sys.executable, "-c", WORKER], cwd=folder, env=environment, **pipes)
 
 
-def seconds(process: subprocess.Popen, *request: object) -> float:
-    print(json.dumps(request), file=process.stdin, flush=True)
-    return float(process.stdout.readline())
+def run(process: subprocess.Popen, recording: Recording) -> dict:
+    print(json.dumps([recording.dt, recording.options]), file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def row(name: str, ours: list[dict], theirs: list[dict]) -> str:
+    """The rate's change is in units of the other version's standard error."""
+    new, old = ours[0], theirs[0]
+    here, there = (statistics.median(r["seconds"] for r in runs) for runs in (ours, theirs))
+    changed = [
+        f"{old[k]} to {new[k]}" for k in ("dynamics", "verdict", "warnings") if old[k] != new[k]
+    ]
+    cells = [
+        name,
+        f"{new['value']:.4g} ± {new['stderr']:.2g}",
+        f"{(new['value'] - old['value']) / old['stderr']:+.3f}",
+        f"{(new['high'] - new['low']) / (old['high'] - old['low']):.3f}",
+        f"{here:.2f} s",
+        f"{here / there:.2f}",
+        "; ".join(changed),
+    ]
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.against", description=__doc__)
     parser.add_argument("other", type=Path)
-    parser.add_argument("names", nargs="*", help=f"by default all of: {'; '.join(COMPARISONS)}")
-    arguments, known = parser.parse_args(), cases()
-    print("| Case | This version | The other | Ratio |\n|---|---|---|---|")
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--large", action="store_true")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--turns", type=int, default=1)
+    parser.add_argument("--record", type=Path)
+    arguments = parser.parse_args()
+    known, record = large() if arguments.large else recordings(), arguments.record
+    kept = json.loads(record.read_text()) if record and record.exists() else {}
+    print("| Recording | Rate | Change ÷ error | Width ÷ other | Time | ÷ other | Also changed |")
+    print("|---" * 7 + "|")
     with (
         tempfile.TemporaryDirectory() as folder,
-        worker(Path(__file__).parents[1], folder) as ours,
+        worker(HERE, folder) as ours,
         worker(arguments.other, folder) as theirs,
     ):
-        for name in arguments.names or COMPARISONS:
-            data, *options, turns = COMPARISONS[name]
-            case = replace(known[data], frames=10**6 // known[data].tracks)
-            torch.save(case.draw(0), Path(folder, "x.pt"))
-            pairs = list(zip((ours, theirs), options, strict=True))
-            times = [[seconds(p, "x.pt", case.dt, o) for p, o in pairs] for _ in range(turns)]
-            here, there = map(statistics.median, zip(*times, strict=True))
-            print(f"| {name} | {here:.2f} s | {there:.2f} s | {here / there:.2f} |", flush=True)
+        for name in arguments.names or known:
+            recording, key = known[name], f"{name}, {arguments.large}, {arguments.seed}"
+            torch.save(recording.draw(arguments.seed), Path(folder, "x.pt"))
+            new, old = [], kept.setdefault(key, [])
+            for turn in range(arguments.turns):
+                new.append(run(ours, recording))
+                if len(old) <= turn:
+                    old.append(run(theirs, recording))
+            print(row(name, new, old), flush=True)
+            if record:
+                record.write_text(json.dumps(kept))
 
 
 if __name__ == "__main__":
