@@ -1,8 +1,10 @@
-"""Choosing a device, sizing work for it, and moving small arrays to it and from it."""
+"""Choosing a device and its settings, sizing work for it, and moving small arrays to and fro."""
 
+import threading
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from itertools import product
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that it can be found)
@@ -16,6 +18,10 @@ from torchep.errors import InputError
 _BYTES_PER_VALUE = 256
 # For a kind of device that does not tell its memory.
 _ASSUMED_BYTES = 8 * 2**30
+# torch's precision settings, parents first. Its public attributes cannot set ("mkldnn", "all").
+_PRECISIONS = [("generic", "all"), *product(("cuda", "mkldnn"), ("all", "matmul", "conv", "rnn"))]
+_precision = torch._C._get_fp32_precision_getter
+_set_precision = torch._C._set_fp32_precision_setter
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -73,33 +79,85 @@ def own_settings() -> Iterator[None]:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Switch off autocast and rounded matrix products, and restore the caller's settings after.
+    """Switch off autocast, and the rounding in products, convolutions and recurrent layers.
 
     A current is a small difference of large products, and TF32 keeps only three digits of each.
+    The caller's settings are restored afterwards.
     """
     if torch.compiler.is_compiling():
         # A graph cannot hold these settings.
         yield
         return
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
     accelerator = torch.accelerator.current_accelerator()
-    with ExitStack() as stack:
-        for backend in backends:
-            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-        # torch refuses to tell this setting to a caller who has used the ones above.
-        with suppress(RuntimeError):
-            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-        torch.set_float32_matmul_precision("highest")
+    with _NO_ROUNDING, ExitStack() as stack:
         for kind in {"cpu", accelerator.type if accelerator else "cpu"}:
             if torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 
+class _NoRounding:
+    """Holds every float32 operator at IEEE precision, until the last of all calls has left.
+
+    The settings are the whole process's. If each call restored what it found, the later of two
+    threads would restore the other's values.
+
+    They form a tree: an operator that has no setting inherits its backend's, and a backend the
+    generic one. torch tells only the inherited value, and writing that back would pin it.
+    """
+
+    def __init__(self) -> None:
+        self.calls, self.lock = 0, threading.Lock()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.calls:
+                self.own, self.older = {}, "highest"
+                # Once its parents are cleared, a setting shows its own value.
+                for key in _PRECISIONS:
+                    if key[1] in ("all", "matmul"):
+                        self.own[key] = _precision(*key)
+                        _set_precision(*key, "none")
+                _set_precision("generic", "all", "ieee")
+            self._set_aside()
+            self.calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.calls -= 1
+            if not self.calls:
+                # Another thread may have changed a setting meanwhile, and that change is kept.
+                self._set_aside()
+                torch.set_float32_matmul_precision(self.older)
+                for key, value in self.own.items():
+                    _set_precision(*key, value)
+
+    def _set_aside(self) -> None:
+        # cuDNN's default cannot be written back, so whatever inherits is left alone.
+        for key in _PRECISIONS:
+            if (value := _precision(*key)) != "ieee":
+                self.own[key] = value
+                _set_precision(*key, "ieee")
+        # The older interface keeps a value of its own, and torch raises errors if the two disagree.
+        if (value := torch.get_float32_matmul_precision()) != "highest":
+            self.older = value
+            torch.set_float32_matmul_precision("highest")
+
+
+_NO_ROUNDING, _HOST_LIMIT = _NoRounding(), threading.Lock()
+
+
 @contextmanager
 def quiet_host() -> Iterator[None]:
-    """Keep numpy and scipy to one thread. Their matrices are small, and their idle threads spin."""
-    with _host_blas().limit(limits=1):
+    """Keep numpy and scipy to one thread. Their matrices are small, and their idle threads spin.
+
+    Of calls that overlap, only the first sets the limit and lifts it. A later one would take that
+    limit for the caller's, and threadpoolctl lets only the thread that set a limit change it.
+    """
+    with ExitStack() as stack:
+        if _HOST_LIMIT.acquire(blocking=False):
+            stack.callback(_HOST_LIMIT.release)
+            stack.enter_context(_host_blas().limit(limits=1))
         yield
 
 

@@ -10,7 +10,7 @@ import torch
 
 import torchep
 from tests.devices.standin import stand_in
-from torchep.devices import full_precision, widest_float
+from torchep.devices import widest_float
 
 
 @cache
@@ -31,9 +31,12 @@ def expected():
 
 @contextmanager
 def rounding(device):
-    with full_precision(), torch.autocast(device.type, torch.float16):
-        torch.set_float32_matmul_precision("high")
-        yield
+    torch.set_float32_matmul_precision("high")
+    try:
+        with torch.autocast(device.type, torch.float16):
+            yield
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_rounded_products_and_autocast_change_no_rate(gpu):
