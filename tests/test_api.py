@@ -53,11 +53,16 @@ def test_the_papers_two_beads():
     assert_finds(report.entropy_production, RATE, 0.08)
     assert_finds(report.tur_bound, RATE, 0.08)
     assert_finds(report.kernel_temporal, RATE, 0.1)
-    assert_finds(report.tur_long, report.compared_with(BEADS).exact.tur_field, 0.25)
     assert report.p_value < 1e-6
     assert (report.warnings, report.measurement.effects) == ([], ())
     assert report.settings["chosen_field"] == "linear"
     assert (report.data.tracks, report.data.steps) == (10, 1_199_990)
+
+
+def test_the_long_window_gives_the_exact_bound_of_the_field():
+    """The true rate is over ten errors above that bound, so a short window cannot pass."""
+    report = estimate(BEADS.simulate(3_000_000, 0.01), 0.01, field="linear")
+    assert_finds(report.tur_long, report.compared_with(BEADS).exact.tur_field, 0.05)
 
 
 def test_the_field_is_the_force_and_its_current_is_entropy(x):

@@ -1,7 +1,7 @@
 """Separate traps are told from free tracks and from one trap, at any length and number.
 
-Each case is drawn ten times. The check errs on under 3% of such draws, so two errors are allowed,
-and a case fails by chance in under 3 runs in 1,000.
+Each case is drawn 40 times. The check errs on under 3% of such draws, so six errors are allowed.
+A case fails by chance once in 5,000 seeds, and 9 times in 10 if the check errs on a quarter.
 """
 
 from dataclasses import replace
@@ -34,7 +34,7 @@ def scattered(rng, x, width=30):
 
 def alarms(make):
     rng = np.random.default_rng(0)
-    return sum(are_apart(as_trajectories(make(rng))) for _ in range(10))
+    return sum(are_apart(as_trajectories(make(rng))) for _ in range(40))
 
 
 @pytest.mark.parametrize(
@@ -43,17 +43,17 @@ def alarms(make):
     ids=str,
 )
 def test_separate_traps_are_found(shape):
-    assert alarms(lambda rng: scattered(rng, trapped(rng, *shape))) >= 8
+    assert alarms(lambda rng: scattered(rng, trapped(rng, *shape))) >= 34
 
 
 def test_traps_that_overlap_are_found():
-    assert alarms(lambda rng: scattered(rng, trapped(rng, 100, 30), 1)) >= 8
+    assert alarms(lambda rng: scattered(rng, trapped(rng, 100, 30), 1)) >= 34
 
 
 @pytest.mark.parametrize("tracks", [2, 5, 30, 300])
 @pytest.mark.parametrize("relaxations", [0.3, 2, 8, 100])
 def test_one_trap_raises_no_alarm(tracks, relaxations):
-    assert alarms(lambda rng: trapped(rng, tracks, relaxations, 100)) <= 2
+    assert alarms(lambda rng: trapped(rng, tracks, relaxations, 100)) <= 6
 
 
 @pytest.mark.parametrize("tracks", [2, 5, 30, 300])
@@ -68,7 +68,7 @@ def test_one_trap_raises_no_alarm(tracks, relaxations):
     ids=["short", "eight coordinates", "noisy", "blurred"],
 )
 def test_free_tracks_raise_no_alarm(tracks, make):
-    assert alarms(lambda rng: scattered(rng, make(rng, tracks), 300)) <= 2
+    assert alarms(lambda rng: scattered(rng, make(rng, tracks), 300)) <= 6
 
 
 def test_slow_particles_that_stay_in_view_longer_raise_no_alarm():
@@ -76,7 +76,7 @@ def test_slow_particles_that_stay_in_view_longer_raise_no_alarm():
         slowness = rng.lognormal(0, 0.7, 300)
         return [scattered(rng, free(rng, 1, 5 + int(40 * s**2)) / s)[0] for s in slowness]
 
-    assert alarms(make) <= 2
+    assert alarms(make) <= 6
 
 
 def test_gaps_angles_constants_and_storage_do_not_matter(device):

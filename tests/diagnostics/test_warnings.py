@@ -88,7 +88,7 @@ def test_a_rate_that_cannot_be_trusted_is_withheld(code, make):
 def test_a_filter_on_fine_data_is_averaged_away():
     report, _ = warned(uniform_filter1d(beads(10**6, 1e-3), 4, axis=0), 1e-3)
     rate, bound = report.entropy_production, report.tur_bound
-    assert abs(rate.value - 2.025) < 4 * rate.stderr < 0.7
+    assert abs(rate.value - 2.025) < 4 * rate.stderr < 0.5
     assert bound.value < 2.025 + 4 * bound.stderr < report.measurement.uncorrected.value
 
 
@@ -100,10 +100,10 @@ def test_fast_motion_in_narrow_wells_is_not_averaged_away():
 
 
 def test_short_tracks_are_averaged_only_a_little():
-    x = beads(100, 1e-3, batch=4000)
+    x = beads(100, 1e-3, batch=20_000)
     assert 1 < measure_scales(as_trajectories(x, 1e-3)).averaging.stride <= 100 / 20
     rate = warned(x, 1e-3)[0].entropy_production
-    assert abs(rate.value - 2.025) < 4 * rate.stderr < 1
+    assert abs(rate.value - 2.025) < 4 * rate.stderr < 0.5
 
 
 @pytest.mark.parametrize(("tracks", "frames"), [(50, 20_000), (128, 8000), (200, 6000)])

@@ -36,10 +36,10 @@ def test_the_default_follows_the_data_unless_a_field_is_asked_for(beads):
 
 def test_frames_too_far_apart_for_diffusion_still_get_a_bound():
     system = torchep.BeadSpring()
-    report = torchep.estimate(system.simulate(20_000, 1.5), 1.5, kernel=False)
+    report = torchep.estimate(system.simulate(100_000, 1.5), 1.5, kernel=False)
     rate = report.entropy_production
     assert (report.settings["dynamics"], report.verdict) == ("general", "lower_bound")
-    assert abs(rate.value - torchep.exact.divergence_rate(system, 1.5)) < 4 * rate.stderr < 0.1
+    assert abs(rate.value - torchep.exact.divergence_rate(system, 1.5)) < 4 * rate.stderr < 0.008
 
 
 def test_narrow_wells_are_not_taken_for_slow_memory():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchep
+from tests.calibration import assert_no_excess_alarms
 from torchep import FieldSpec
 from torchep.data.blocks import Blocks
 from torchep.data.conversion import as_trajectories
@@ -136,10 +137,10 @@ def test_the_interval_covers():
 
 
 def test_noisy_equilibrium_raises_no_more_alarms_than_chance():
-    """A true 5% fails this once in 1,000 seeds."""
-    runs, x = 100, torchep.BeadSpring(t_hot=1.0, t_cold=1.0).simulate(2000, 0.04, 100)
+    """A true 5% fails this once in 1,000 seeds, and a true 15% fails it 99 times in 100."""
+    x = torchep.BeadSpring(t_hot=1.0, t_cold=1.0).simulate(2000, 0.04, 100)
     x += x.diff(dim=1).std() * torch.randn(x.shape, generator=torch.Generator().manual_seed(10**6))
-    assert sum(rate_of(y).p_value < 0.05 for y in x) <= stats.binom.isf(1e-3, runs, 0.05)
+    assert_no_excess_alarms([rate_of(y).p_value for y in x])
 
 
 def rate_of(x):

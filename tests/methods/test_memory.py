@@ -76,7 +76,8 @@ def test_memory_is_found_with_its_cause(cause, make):
 
 
 def test_false_alarms_are_rare():
-    runs = 200
+    """A true 1% fails this once in 10,000 seeds, and a true 5% fails it 98 times in 100."""
+    runs = 500
     batch = BEADS.simulate(5000, 0.02, runs) * torch.tensor([1e-6, 1e3])
     alarms = sum(memory_in(as_trajectories(x, 0.02)) is not None for x in batch)
     assert alarms <= stats.binom.isf(1e-4, runs, 0.01)

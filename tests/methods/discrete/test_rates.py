@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import torchep
+from tests.calibration import assert_covers
 from torchep.data.states import as_states
 from torchep.data.visits import Visits
 from torchep.methods.discrete.chain import Chain
@@ -19,7 +20,8 @@ RATCHET, MERGED = 0.130566, 0.0420
 
 
 def near(measured, truth):
-    return abs(measured.value - truth) < 4 * measured.stderr
+    precise = truth == 0 or measured.stderr < 0.08 * truth
+    return precise and abs(measured.value - truth) < 4 * measured.stderr
 
 
 def codes(report):
@@ -92,11 +94,11 @@ def test_a_reversible_process_with_memory_gives_zero():
 
 
 def test_intervals_cover_the_rate():
-    # With 95% coverage, more than 7 of 40 miss once in 1,400.
+    """A true 95% fails this once in 1,000 seeds, and a true 82% fails it 96 times in 100."""
     system = torchep.MarkovJump(CYCLE)
-    reports = [discrete(system.events(1500, seed).state, folds=2) for seed in range(40)]
+    reports = [discrete(system.events(1500, seed).state, folds=2) for seed in range(80)]
     low, high = np.transpose([report.entropy_production.ci95 for report in reports])
-    assert np.sum((low < np.log(2) / 3) & (np.log(2) / 3 < high)) >= 33
+    assert_covers([report.entropy_production for report in reports], np.log(2) / 3)
     assert np.median(high - low) < 0.7 * np.log(2) / 3
 
 

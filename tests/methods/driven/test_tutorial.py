@@ -27,5 +27,5 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch, capsys):
         [names["report"].to_dict(), *reports], (0.81, 0.81, 5.03), strict=True
     ):
         total = report["in_time"]["total"]
-        assert abs(total["value"] - truth) < 4 * total["stderr"] < 0.6 * truth
+        assert abs(total["value"] - truth) < 4 * total["stderr"] < 0.4 * truth
     assert Path("stiffened/figures/rate_in_time.png").exists()

@@ -13,6 +13,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import torchep
+from tests.calibration import assert_covers, assert_no_excess_alarms
 from torchep import InputError, Training
 from torchep.data.conversion import as_trajectories
 from torchep.data.splits import split
@@ -91,14 +92,12 @@ def test_the_spectrum_adds_up_to_the_fitted_rate(report):
 
 
 def test_intervals_and_p_values_are_calibrated():
-    runs, truth = 40, divergence_rate(TRAP, 0.4)
+    """Each check fails once in 1,000 seeds, and 96 times in 100 at 82% coverage or 15% alarms."""
+    runs, truth = 80, divergence_rate(TRAP, 0.4)
     rates = [estimate(y, 0.4).entropy_production for y in TRAP.simulate(6000, 0.4, runs)]
-    misses = sum(not rate.ci95[0] <= truth <= rate.ci95[1] for rate in rates)
-    scatter = np.std([rate.value for rate in rates]) / np.mean([rate.stderr for rate in rates])
+    assert_covers(rates, truth)
     still = torchep.InertialLinearSystem([[-1, 0.5], [0.5, -1]], friction=[0.2, 2])
-    alarms = sum(estimate(y).p_value < 0.05 for y in still.simulate(2000, 0.2, runs))
-    assert max(misses, alarms) <= stats.binom.isf(1e-4, runs, 0.05)
-    assert abs(scatter - 1) < 4 / math.sqrt(2 * runs)
+    assert_no_excess_alarms([estimate(y).p_value for y in still.simulate(2000, 0.2, runs)])
 
 
 def test_ragged_tracks_with_gaps():
@@ -161,7 +160,7 @@ def test_the_network_sees_skewed_steps_in_one_coordinate(sawtooth):
     step = np.linspace(-15, 15, 3001)
     density = 0.75 * stats.norm.pdf(step, 1, 1.5) + 0.25 * stats.norm.pdf(step, -3, 1.5)
     report = sawtooth[1]
-    assert_finds(report, np.trapezoid(density * np.log(density / density[::-1]), step), 0.15)
+    assert_finds(report, np.trapezoid(density * np.log(density / density[::-1]), step), 0.08)
     assert report.settings["model"] == "network"
     assert "filter" in report.warnings[codes(report).index("not_gaussian")].message
     assert "unused_option" not in codes(report)

@@ -22,7 +22,7 @@ QUICK = {"layout": "grid", "fit": "closed_form", "folds": 2}
 
 @pytest.fixture(scope="module")
 def beads():
-    return torchep.BeadSpring().simulate(20_000, DT, seed=0)
+    return torchep.BeadSpring().simulate(200_000, DT, seed=0)
 
 
 @pytest.fixture(scope="module")
@@ -40,9 +40,12 @@ def codes(report):
 
 
 def holds_the_rate(report):
-    """Four standard errors, which a sound estimate misses once in 10,000 or so."""
+    """Four standard errors, which a sound estimate misses once in 10,000 or so.
+
+    The error is under 7%, so a rate that is 40% off fails 19 times in 20.
+    """
     rate = report.entropy_production
-    return abs(rate.value - RATE) < 4 * rate.stderr and rate.stderr < 0.25 * RATE
+    return abs(rate.value - RATE) < 4 * rate.stderr and rate.stderr < 0.07 * RATE
 
 
 def test_a_noisy_movie_has_the_rate_of_its_beads(report):
@@ -101,7 +104,7 @@ def test_the_saved_field_applies_to_a_new_movie(report, tmp_path):
     loaded = torchep.Report.load(tmp_path / "run")
     np.testing.assert_array_equal(loaded.curves.image, report.curves.image)
     new = CAMERA(
-        torchep.BeadSpring().simulate(20_000, DT, seed=2), torch.Generator().manual_seed(3)
+        torchep.BeadSpring().simulate(200_000, DT, seed=2), torch.Generator().manual_seed(3)
     )
     applied = torchep.apply(loaded.field, new, DT)
     assert holds_the_rate(applied)
@@ -115,7 +118,7 @@ def test_the_field_gives_the_current_of_the_pixels(report, movie):
     flat = movie[0].flatten(1).float()
     rate = torchep.step_currents(report.field, flat).mean() / DT
     # On its own data, and with no correction for the time between frames.
-    assert rate == pytest.approx(report.entropy_production.value, rel=0.3)
+    assert abs(rate - report.entropy_production.value) < 2 * report.entropy_production.stderr
     frames = movie[0, :3].float()
     torch.testing.assert_close(report.field(frames).flatten(1), report.field(flat[:3]))
 
@@ -123,7 +126,7 @@ def test_the_field_gives_the_current_of_the_pixels(report, movie):
 def test_the_general_method_serves_a_movie_with_inertia(tmp_path):
     """Taken for independent, the components would count the current several times."""
     system = torchep.InertialLinearSystem([[-1, 0.5], [-0.5, -1]], friction=1.0, temperature=0.25)
-    x = system.simulate(20_000, 0.2, seed=0)
+    x = system.simulate(60_000, 0.2, seed=0)
     camera = Microscope(rows=1, pixel=0.5, photons=1e5, offset=0)
     movie = camera(x, torch.Generator().manual_seed(1))
     found = torchep.estimate(
@@ -131,11 +134,11 @@ def test_the_general_method_serves_a_movie_with_inertia(tmp_path):
     )
     rate = found.entropy_production
     assert (found.settings["dynamics"], found.settings["hidden_coordinates"]) == ("general", 2)
-    assert abs(rate.value - 2 / 3) < 4 * rate.stderr < 0.5
+    assert abs(rate.value - 2 / 3) < 4 * rate.stderr < 0.12
     assert found.curves.image.sum() == pytest.approx(rate.value, rel=1e-4)
     torchep.save_field(found.field, tmp_path / "field")
     again = torchep.apply(torchep.load_field(tmp_path / "field"), movie, 0.2)
-    assert again.entropy_production.value == pytest.approx(rate.value, rel=0.3)
+    assert abs(again.entropy_production.value - rate.value) < 2 * rate.stderr
 
 
 def test_rows_wider_than_the_limit_are_streamed(monkeypatch):

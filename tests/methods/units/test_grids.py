@@ -8,6 +8,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 import torchep
+from tests.calibration import assert_no_excess_alarms
 from torchep import FieldSpec, InputError, Training
 
 DT = 0.002
@@ -149,9 +150,9 @@ def test_one_site_and_inference_mode_do_no_harm(x, monkeypatch):
 
 
 def test_equilibrium_raises_no_more_alarms_than_chance():
-    # At a level of 5%, 5 alarms in 12 runs come once in 5,000.
-    still = torchep.TwoFields(16, 0.2, 0).simulate(60, DT, 12)
-    assert sum(estimate(track[None], period=3.2).p_value < 0.05 for track in still) < 5
+    """Valid p-values fail once in 1,000 seeds. Alarms in 15% of runs fail 9 times in 10."""
+    still = torchep.TwoFields(16, 0.2, 0).simulate(60, DT, 60)
+    assert_no_excess_alarms([estimate(track[None], period=3.2).p_value for track in still])
 
 
 def test_a_recording_shorter_than_its_slow_modes_is_doubtful():

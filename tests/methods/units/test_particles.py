@@ -75,7 +75,8 @@ def test_a_table_with_particles_that_come_and_go(x, truth, tmp_path, capsys):
     each = json.loads(capsys.readouterr().out)["per_unit"]
     assert each["count"] == pytest.approx(49 * 38 / 40, 0.01)
     # A lost neighbour hides a part of the force.
-    assert truth / 49 / 2 < each["value"] < truth / 49 + 4 * each["stderr"]
+    assert 4 * each["stderr"] < 0.25 * truth / 49
+    assert 0.7 * truth / 49 < each["value"] < truth / 49 + 4 * each["stderr"]
     assert (tmp_path / "run/figures/pair_field.png").exists()
 
     table[table.frame < 400].to_csv(tmp_path / "new.csv", index=False)
@@ -88,15 +89,16 @@ def test_a_table_with_particles_that_come_and_go(x, truth, tmp_path, capsys):
 
 @pytest.mark.parametrize("dim", [1, 3])
 def test_two_species_that_are_driven_against_each_other(dim):
+    """The rate is Σ v²/D. With an error under 4%, one that is a quarter off fails 98 in 100."""
     generator = torch.Generator().manual_seed(0)
-    drive, diffusion = torch.tensor([2.0, -1.0]).repeat(10), torch.tensor([1.0, 0.25]).repeat(10)
+    drive, diffusion = torch.tensor([8.0, -4.0]).repeat(10), torch.tensor([1.0, 0.25]).repeat(10)
     steps = torch.randn(2000, 20, dim, generator=generator) * (2 * diffusion[:, None] * DT).sqrt()
     steps[..., 0] += drive * DT
     y = steps.cumsum(0) + 5 * torch.rand(20, dim, generator=generator)
     data = torchep.read(y, layout="particles", species=["big", "small"] * 10)
     report = estimate(data, period=5)
     rate = report.entropy_production
-    assert abs(rate.value - 80) < 4 * rate.stderr < 80
+    assert abs(rate.value - 1280) < 4 * rate.stderr < 0.16 * 1280
     assert report.curves.pair_field.shape[:3] == (2, 2, 2)
     with pytest.raises(InputError, match="species big, small"):
         torchep.apply(report.field, y, DT, period=5)
