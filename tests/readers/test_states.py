@@ -77,10 +77,8 @@ def test_the_command_reads_whole_numbers_as_states_when_asked(events, tmp_path, 
 
 def test_the_command_says_that_states_have_no_field(events, tmp_path, capsys):
     events.to_csv(path := tmp_path / "events.csv")
-    assert main(["estimate", str(path), "--field", "mlp", "--export", str(tmp_path / "f.pt2")]) == 2
-    printed = capsys.readouterr()
-    assert "[unused_option] field" in printed.out
-    assert "no field to export" in printed.err
+    assert main(["estimate", str(path), "--export", str(tmp_path / "f.pt2")]) == 2
+    assert "no field to export" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

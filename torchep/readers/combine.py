@@ -18,7 +18,7 @@ from torchep.readers.names import plain
 from torchep.readers.options import ParticleOptions, ReadOptions
 from torchep.readers.particles import as_particles
 from torchep.readers.prepare import Recording
-from torchep.readers.recordings import Reading
+from torchep.readers.recordings import Contents
 from torchep.readers.views import joined
 
 _MOST_NOTES = 30
@@ -26,7 +26,7 @@ _MOST_NOTES = 30
 
 def combine(
     labels: list[str],
-    readings: list[Reading],
+    readings: list[Contents],
     files: list[str],
     several: bool,
     options: ReadOptions,
@@ -82,7 +82,7 @@ def _notes(label: str, notes: list[str], several: bool) -> list[str]:
 
 
 def _common_dt(
-    labels: list[str], readings: list[Reading], given: float | None
+    labels: list[str], readings: list[Contents], given: float | None
 ) -> tuple[float | None, str | None]:
     timed = [(label, r, r.dt) for label, r in zip(labels, readings, strict=True) if r.dt]
     if given is not None:
@@ -120,7 +120,7 @@ def _common_unit(name: str, labels: list[str], units: list[str]) -> str:
     return next((unit for unit in units if unit), "")
 
 
-def _common_periods(names: list[str], readings: list[Reading]) -> np.ndarray:
+def _common_periods(names: list[str], readings: list[Contents]) -> np.ndarray:
     """Each coordinate's period, or infinity."""
     stated = [{r.periods[name] for r in readings if name in r.periods} for name in names]
     for name, periods in zip(names, stated, strict=True):
@@ -129,7 +129,7 @@ def _common_periods(names: list[str], readings: list[Reading]) -> np.ndarray:
     return np.array([min(periods, default=math.inf) for periods in stated])
 
 
-def _common_space(labels: list[str], readings: list[Reading]) -> tuple[int, ...]:
+def _common_space(labels: list[str], readings: list[Contents]) -> tuple[int, ...]:
     """The shape of an image, or () if the recordings are not movies."""
     first = readings[0]
     for label, reading in zip(labels, readings, strict=True):
@@ -142,7 +142,7 @@ def _common_space(labels: list[str], readings: list[Reading]) -> tuple[int, ...]
 
 
 def _common_columns(
-    labels: list[str], readings: list[Reading]
+    labels: list[str], readings: list[Contents]
 ) -> tuple[list[str], list[str], list[Recording], list[str]]:
     """Bring all recordings to the same coordinates, without those that never change."""
     if readings[0].space:

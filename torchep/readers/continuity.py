@@ -22,7 +22,7 @@ _REFERENCE_STEPS, _SWAP_ROWS = 2**16, 2**13
 
 
 @dataclass(frozen=True)
-class Steps:
+class RowPairs:
     """The steps of a reading: from row ``first[i]`` to row ``second[i]``, in track ``track[i]``.
 
     Attributes:
@@ -37,10 +37,10 @@ class Steps:
     def __len__(self) -> int:
         return len(self.first)
 
-    def where(self, chosen: np.ndarray | slice) -> "Steps":
-        return Steps(self.first[chosen], self.second[chosen], self.track[chosen])
+    def where(self, chosen: np.ndarray | slice) -> "RowPairs":
+        return RowPairs(self.first[chosen], self.second[chosen], self.track[chosen])
 
-    def some(self, count: int = _REFERENCE_STEPS) -> "Steps":
+    def some(self, count: int = _REFERENCE_STEPS) -> "RowPairs":
         """At most ``count`` of the steps, evenly spread."""
         return self.where(slice(None, None, len(self) // count + 1))
 
@@ -49,13 +49,13 @@ class Steps:
         moves = x[self.second] - x[self.first]
         return moves[np.isfinite(moves.sum(1))]
 
-    def absent_from(self, other: "Steps") -> "Steps":
+    def absent_from(self, other: "RowPairs") -> "RowPairs":
         following = np.full(max(self.first.max(initial=0), other.first.max(initial=0)) + 1, -1)
         following[other.first] = other.second
         return self.where(following[self.first] != self.second)
 
 
-def steps_of(track: np.ndarray, clock: np.ndarray | None) -> Steps:
+def steps_of(track: np.ndarray, clock: np.ndarray | None) -> RowPairs:
     """The steps between consecutive frames; without a clock, between a track's successive rows."""
     time = np.arange(len(track)) if clock is None else clock.astype(np.float64)
     rows = np.flatnonzero(~np.isnan(track) & np.isfinite(time))
@@ -68,7 +68,7 @@ def steps_of(track: np.ndarray, clock: np.ndarray | None) -> Steps:
         shared = shared_rows(linked & (rises == 0))[: len(rows)]
         linked &= ~shared[:-1] & ~shared[1:] & (rises < 1.75 * (typical_step(rises[linked]) or 0))
     counted = np.cumsum(tracks != 0)
-    return Steps(rows[:-1][linked], rows[1:][linked], counted[linked], int(shared.sum()))
+    return RowPairs(rows[:-1][linked], rows[1:][linked], counted[linked], int(shared.sum()))
 
 
 def shared_rows(same_as_next: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ def shared_rows(same_as_next: np.ndarray) -> np.ndarray:
     return np.append(same_as_next, False) | np.append(False, same_as_next)
 
 
-def roughness(x: np.ndarray, steps: Steps) -> np.ndarray:
+def roughness(x: np.ndarray, steps: RowPairs) -> np.ndarray:
     """For each coordinate, ⟨Δx²⟩ / 2 Var(x), with the variance taken within tracks.
 
     It is one minus the correlation of successive positions: near 0 for continuous motion, and 1
@@ -101,13 +101,13 @@ def means_by(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return (np.transpose(sums) / np.bincount(which, known)[:, None])[which]
 
 
-class Evidence(IntEnum):
+class Certainty(IntEnum):
     NONE = 0
     LIKELY = 1
     CERTAIN = 2
 
 
-def are_jumps(suspects: np.ndarray, ordinary: np.ndarray) -> Evidence:
+def are_jumps(suspects: np.ndarray, ordinary: np.ndarray) -> Certainty:
     """Whether the ``suspects`` are too long to be among the ``ordinary`` (n, dim) displacements.
 
     Each suspect's p-value is the share of ordinary steps that are as long, which assumes no
@@ -116,22 +116,22 @@ def are_jumps(suspects: np.ndarray, ordinary: np.ndarray) -> Evidence:
     of 0.24.
     """
     if len(suspects) == 0 or len(ordinary) < FEWEST_STEPS:
-        return Evidence.NONE
+        return Certainty.NONE
     scale = np.abs(ordinary).mean(0)
     weights = np.divide(1, scale**2, out=np.zeros_like(scale), where=scale > 0)
     squares, usual = suspects**2 @ weights, ordinary**2 @ weights
     # A few jumps cannot reach a small p-value by rank, but may be plain by their size.
     if np.median(squares) > 3**2 * usual.max() > 0:
-        return Evidence.CERTAIN
+        return Certainty.CERTAIN
     usual = np.sort(usual[:: len(usual) // _REFERENCE_STEPS + 1])
     shares = (len(usual) - np.searchsorted(usual, squares * (1 - 1e-9)) + 1) / (len(usual) + 1)
     chance, median = special.gammaincc(len(shares), -np.log(shares).sum()), np.median(shares)
     if chance < 1e-6 and median < 0.02:
-        return Evidence.CERTAIN
-    return Evidence.LIKELY if chance < 0.005 and median < 0.15 else Evidence.NONE
+        return Certainty.CERTAIN
+    return Certainty.LIKELY if chance < 0.005 and median < 0.15 else Certainty.NONE
 
 
-def swapped_share(x: np.ndarray, steps: Steps, clock: np.ndarray) -> float:
+def swapped_share(x: np.ndarray, steps: RowPairs, clock: np.ndarray) -> float:
     """The share of steps that end on the wrong object, beyond chance; 0 if it is not significant.
 
     After a swap, another object in the next frame is much nearer than the track's own. In a crowd

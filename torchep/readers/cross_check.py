@@ -16,7 +16,7 @@ import numpy as np
 
 from torchep.errors import InputError
 from torchep.readers import continuity, guess, likeness
-from torchep.readers.continuity import FEWEST_STEPS, SCRAMBLED, SMOOTH, Evidence, Steps
+from torchep.readers.continuity import FEWEST_STEPS, SCRAMBLED, SMOOTH, Certainty, RowPairs
 from torchep.readers.guards import counted, listing
 from torchep.readers.lost import without_lost
 from torchep.readers.options import ReadOptions, switched_off
@@ -41,7 +41,7 @@ class Rival:
 
     tracks: list[int]
     clock: int | None
-    evidence: Evidence
+    evidence: Certainty
     unshares: bool
     merit: tuple[float, ...]
 
@@ -51,7 +51,7 @@ def checked_roles(table: Table, options: ReadOptions, decisions: list[str]) -> R
     tracks = clock = None
     for _ in range(_MOST_CHANGES):
         roles = find_roles(table, options, tracks, clock)
-        sample = Sample(table, roles, options)
+        sample = MotionCheck(table, roles, options)
         rival = max(sample.rivals(), key=lambda rival: rival.merit, default=None)
         if rival is None:
             break
@@ -66,7 +66,7 @@ def checked_roles(table: Table, options: ReadOptions, decisions: list[str]) -> R
                 raise InputError(f"{finding} Give {remedy}.")
             decisions.append(f"{finding} The options overrule that; {remedy} would use it.")
             break
-        if rival.evidence < Evidence.CERTAIN or (new_clock and named_clock):
+        if rival.evidence < Certainty.CERTAIN or (new_clock and named_clock):
             kept = _as_options(table, roles, roles.tracks, roles.clock, new_tracks, new_clock)
             raise InputError(f"{finding} If that is so, give {remedy}. If not, give {kept}.")
         decisions.append(f"{finding} It was read that way.")
@@ -80,7 +80,7 @@ def checked_roles(table: Table, options: ReadOptions, decisions: list[str]) -> R
     return roles
 
 
-class Sample:
+class MotionCheck:
     """The first rows of a table, under its present roles."""
 
     def __init__(self, table: Table, roles: Roles, options: ReadOptions) -> None:
@@ -102,7 +102,7 @@ class Sample:
         parts = [self.table.track_of(0, self.rows)] * (len(self.table.lengths) > 1 or not tracks)
         return combined([*parts, *map(self.labels, tracks)]).astype(np.float64)
 
-    def steps_of(self, tracks: list[int], clock: int | None) -> Steps:
+    def steps_of(self, tracks: list[int], clock: int | None) -> RowPairs:
         times = None if clock is None else self.times(clock)
         return continuity.steps_of(self.track_of(tracks), times)
 
@@ -182,7 +182,7 @@ class Sample:
         )
         if len(ordinary) < FEWEST_STEPS:
             return True
-        return continuity.are_jumps(suspects, ordinary) > Evidence.NONE
+        return continuity.are_jumps(suspects, ordinary) > Certainty.NONE
 
     def _judge(self, tracks: list[int], clock: int | None) -> Iterator[Rival]:
         """The given reading, if it is better than the present one."""
@@ -203,22 +203,22 @@ class Sample:
             # The present steps may be too few to judge, but the rows cannot be one track.
             smooth = np.fmin.reduce(roughness) < SMOOTH and not (roughness > SCRAMBLED).any()
             certain = smooth and len(steps) >= FEWEST_STEPS
-            evidence = Evidence.CERTAIN if certain else Evidence.LIKELY
+            evidence = Certainty.CERTAIN if certain else Certainty.LIKELY
         elif gained and not np.fmin.reduce(roughness) < SCRAMBLED:
             return
         elif evidence and clock == roles.clock and self._comes_back(tracks, removed, gained):
             # A state, such as folded or unfolded, also changes where the position jumps. But then
             # the distance between the states' mean positions accounts for the jump.
             remaining = removed.moves(x - continuity.means_by(x, self.track_of(tracks)))
-            plain = continuity.are_jumps(remaining, moves) == Evidence.CERTAIN
-            evidence = Evidence.LIKELY if plain else Evidence.NONE
+            plain = continuity.are_jumps(remaining, moves) == Certainty.CERTAIN
+            evidence = Certainty.LIKELY if plain else Certainty.NONE
         if evidence:
             # The log-likelihood that the steps gain over unrelated positions, then fewer columns.
             gain = np.log(np.nanstd(x, 0) / np.abs(moves).mean(0))
             merit = (len(moves) * np.maximum(gain[np.isfinite(gain)], 0).sum(), -len(tracks))
             yield Rival(tracks, clock, evidence, unshares, merit)
 
-    def _comes_back(self, tracks: list[int], removed: Steps, gained: int) -> bool:
+    def _comes_back(self, tracks: list[int], removed: RowPairs, gained: int) -> bool:
         """Whether labels return. Objects follow each other for good, or are simultaneous."""
         if self.roles.clock is not None and gained:
             return False
@@ -260,7 +260,7 @@ class Sample:
         rows, track = np.arange(min(self.rows, 2**12)), self.track_of(self.roles.tracks)
         for count in range(2, min(len(rows) // FEWEST_STEPS, 100)):
             first = rows[:-count][track[rows[:-count]] == track[rows[count:]]]
-            steps = Steps(first, first + count, np.zeros_like(first))
+            steps = RowPairs(first, first + count, np.zeros_like(first))
             if len(first) >= FEWEST_STEPS and continuity.roughness(self.x, steps).max() < SMOOTH:
                 return count
         return None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchep.errors import InputError
-from torchep.readers.continuity import SCRAMBLED, SMOOTH, Steps, roughness
+from torchep.readers.continuity import SCRAMBLED, SMOOTH, RowPairs, roughness
 from torchep.readers.guess import is_whole
 from torchep.readers.names import is_measurement, stem
 from torchep.readers.roles import Roles
@@ -20,7 +20,7 @@ _FEW_VALUES, _ENOUGH_STEPS = 20, 50
 
 
 def check_coordinates(
-    table: Table, roles: Roles, unused: list[int], steps: Steps, rows: int
+    table: Table, roles: Roles, unused: list[int], steps: RowPairs, rows: int
 ) -> None:
     """Refuse a coordinate that does not move, or an unused column that moves like one."""
     if is_known(table) or len(roles.coordinates) > _MOST_COLUMNS:
@@ -72,7 +72,7 @@ def _option(table: Table, columns: list[int]) -> str:
 
 
 def _moves_like(
-    table: Table, column: int, positions: dict[int, np.ndarray], steps: Steps, rows: int
+    table: Table, column: int, positions: dict[int, np.ndarray], steps: RowPairs, rows: int
 ) -> bool:
     values = table.column(column, 0, rows).astype(np.float64)
     moves = steps.moves(values[:, None])
@@ -94,10 +94,10 @@ def _moves_like(
     return alike
 
 
-def _longer(steps: Steps) -> Steps:
+def _longer(steps: RowPairs) -> RowPairs:
     """The moves over ``_LAG`` steps in a row."""
     breaks = np.append(0, np.cumsum(steps.second[:-1] != steps.first[1:]))
     first = np.flatnonzero(breaks[_LAG - 1 :] == breaks[: 1 - _LAG])
     if len(first) == 0:
         return steps
-    return Steps(steps.first[first], steps.second[first + _LAG - 1], steps.track[first])
+    return RowPairs(steps.first[first], steps.second[first + _LAG - 1], steps.track[first])

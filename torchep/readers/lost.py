@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchep.errors import InputError
-from torchep.readers.continuity import Evidence, Steps, are_jumps
+from torchep.readers.continuity import Certainty, RowPairs, are_jumps
 from torchep.readers.guards import counted
 from torchep.readers.options import ReadOptions
 from torchep.readers.views import mapped
@@ -55,7 +55,7 @@ def _is_jumped_to(x: np.ndarray, mark: float, lost: np.ndarray, inside: np.ndarr
 
     def moves(chosen: np.ndarray) -> np.ndarray:
         first = np.flatnonzero(chosen & inside)
-        return Steps(first, first + 1, first).some().moves(x)
+        return RowPairs(first, first + 1, first).some().moves(x)
 
     before, after = lost[:-1], lost[1:]
     ordinary = moves(~before & ~after)
@@ -70,8 +70,8 @@ def _is_jumped_to(x: np.ndarray, mark: float, lost: np.ndarray, inside: np.ndarr
     ways = [np.abs(way) for way in map(moves, (~before & after, before & ~after)) if len(way)]
     found = [are_jumps(np.minimum(way, span - way), ordinary) for way in ways]
     # A length or a signal may well drop to its floor. Two coordinates at once hardly do.
-    needed = Evidence.LIKELY if x.shape[1] > 1 else Evidence.CERTAIN
-    return min(found, default=Evidence.NONE) >= needed
+    needed = Certainty.LIKELY if x.shape[1] > 1 else Certainty.CERTAIN
+    return min(found, default=Certainty.NONE) >= needed
 
 
 def _sample(frames: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from torchep.readers.guards import check_count
 from torchep.readers.options import GRID_AXES, ReadOptions
 from torchep.readers.prepare import Recording
 from torchep.readers.table import Table
-from torchep.readers.timeline import Runs
+from torchep.readers.timeline import Stretches
 from torchep.readers.views import View, flattened, joined
 
 _USED_OPTIONS = ("dt", "columns", "array", "axes", "time_range", "time_column")
@@ -67,7 +67,7 @@ class Movie(Table):
         chosen = [self.find(c, "columns") for c in options.columns or ()]
         chosen = list(dict.fromkeys(chosen or range(self.shape[0])))
         track = np.arange(len(self.lengths))
-        runs = Runs(self.lengths, track, np.zeros_like(track))
+        runs = Stretches(self.lengths, track, np.zeros_like(track))
 
         def read(start: int, stop: int) -> np.ndarray:
             every = self.frames[start:stop].reshape(stop - start, self.shape[0], -1)

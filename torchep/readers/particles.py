@@ -17,11 +17,13 @@ from torchep.readers.guards import check_loaded, listing
 from torchep.readers.options import ReadOptions
 from torchep.readers.prepare import Recording
 from torchep.readers.table import Table
-from torchep.readers.timeline import Runs, Timeline
+from torchep.readers.timeline import Stretches, Timeline
 from torchep.readers.views import blocks
 
 
-def track_labels(table: Table, timeline: Timeline, runs: Runs, options: ReadOptions) -> np.ndarray:
+def track_labels(
+    table: Table, timeline: Timeline, runs: Stretches, options: ReadOptions
+) -> np.ndarray:
     """Return, as (tracks, 2) text, the recording that each track belongs to and its species.
 
     Of several track columns, the last numbers the particles and the others the recordings.

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchep.errors import InputError
 from torchep.readers.guards import check_loaded, counted
-from torchep.readers.timeline import Runs
+from torchep.readers.timeline import Stretches
 from torchep.readers.views import View, blocks, mapped, ranges
 
 # Subtracting the mean of n tracks ties each to the others by 1/(n - 1). With fewer than this,
@@ -23,7 +23,7 @@ class Recording:
     """
 
     frames: Any
-    runs: Runs
+    runs: Stretches
     notes: list[str] = field(default_factory=list)
     labels: np.ndarray | None = None
 
@@ -83,7 +83,7 @@ def within(recording: Recording, start: float, stop: float, dt: float) -> Record
     return replace(
         recording,
         frames=frames[:] if isinstance(recording.frames, np.ndarray) else frames,
-        runs=Runs(lengths, runs.track[kept], (runs.first_frame + low)[kept]),
+        runs=Stretches(lengths, runs.track[kept], (runs.first_frame + low)[kept]),
     )
 
 
@@ -131,5 +131,5 @@ def without_drift(recording: Recording, periods: np.ndarray) -> Recording:
             f"The drift was measured on about {usual} tracks at a time, so removing it also "
             f"removed 1/{usual} of each track's own motion, and left the tracks slightly dependent."
         )
-    cut = Runs(np.diff(starts, append=rows), runs.track[run[starts]], frame[starts])
+    cut = Stretches(np.diff(starts, append=rows), runs.track[run[starts]], frame[starts])
     return Recording(x, cut, notes, recording.labels)

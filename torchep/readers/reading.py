@@ -78,6 +78,17 @@ def read(
 
     Raises:
         InputError: the data is damaged or ambiguous. The message names the option that settles it.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import torchep
+        >>> rows = ["time,x,y", "0.0,1.0,2.0", "0.1,1.2,2.1", "0.2,1.1,2.3"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "bead.csv")
+        ...     _ = path.write_text("\\n".join(rows))
+        ...     data = torchep.read(path)
+        >>> data.tracks, data.steps, data.names, data.dt
+        (1, 2, ('x', 'y'), 0.1)
     """
     given = {name: value for name, value in locals().items() if name not in ("source", "layout")}
     kinds = {None: ReadOptions, "grid": GridOptions, "particles": ParticleOptions}

@@ -20,7 +20,7 @@ from torchep.readers.prepare import Recording
 from torchep.readers.roles import Roles
 from torchep.readers.table import Table
 from torchep.readers.time_step import stated_time_step, time_step
-from torchep.readers.timeline import Runs, Timeline
+from torchep.readers.timeline import Stretches, Timeline
 from torchep.readers.trackers import recognise
 from torchep.readers.views import View, blocks, joined
 
@@ -29,7 +29,7 @@ _SMALL_VALUES = 2**20
 
 
 @dataclass(frozen=True)
-class Reading:
+class Contents:
     """A recording, and what the table said about it.
 
     Attributes:
@@ -60,7 +60,7 @@ class Reading:
         return folded if len(set(folded)) == len(folded) else self.names
 
 
-def read_table(table: Table, options: ReadOptions) -> Reading:
+def read_table(table: Table, options: ReadOptions) -> Contents:
     if isinstance(table, Movie):
         if isinstance(options, ParticleOptions):
             raise InputError("This is a movie. Use --layout grid, or track its particles first.")
@@ -116,7 +116,7 @@ def read_table(table: Table, options: ReadOptions) -> Reading:
     if len(choices) > 1:
         count = len(choices)
         track = np.repeat(np.arange(count), len(runs.lengths))
-        runs = Runs(np.tile(runs.lengths, count), track, np.tile(runs.first_frame, count))
+        runs = Stretches(np.tile(runs.lengths, count), track, np.tile(runs.first_frame, count))
     frames = joined(sources)
     if options.missing is None:
         refuse_unnamed_marks(frames, runs.starts)
@@ -133,7 +133,7 @@ def read_table(table: Table, options: ReadOptions) -> Reading:
     named = zip(roles.names, roles.coordinates, strict=True)
     wanted = isinstance(options, ParticleOptions)
     labels = track_labels(table, timeline, runs, options) if wanted else None
-    return Reading(
+    return Contents(
         recording=Recording(frames, runs, table.notes, labels),
         names=roles.names,
         asked=roles.asked,
@@ -147,9 +147,9 @@ def read_table(table: Table, options: ReadOptions) -> Reading:
     )
 
 
-def _read_movie(movie: Movie, options: ReadOptions) -> Reading:
+def _read_movie(movie: Movie, options: ReadOptions) -> Contents:
     (recording, names), step = movie.recording(options), stated_time_step(movie, options)
-    return Reading(
+    return Contents(
         recording=recording,
         names=names,
         asked=True,

@@ -15,7 +15,7 @@ _STRETCH, _RATE_CHANGE = 64, 0.05
 _PAUSE = 10
 
 
-class Clock:
+class StampCheck:
     """The time step of a sample of stamps, against which all stamps are then checked.
 
     Args:

@@ -25,7 +25,7 @@ _LEAST_REPEATS = 10
 
 
 @dataclass(frozen=True)
-class Rows:
+class StateRows:
     """A table's (rows,) values, track by track. ``times`` is None without a clock."""
 
     values: np.ndarray
@@ -124,7 +124,7 @@ def _timed(
     return replace(data, waits=(waits / mean).astype(np.float32))
 
 
-def _rows(table: Table, options: ReadOptions) -> Rows:
+def _rows(table: Table, options: ReadOptions) -> StateRows:
     column = _state_column(table, options)
     others = [c for c in range(len(table.headings)) if c != column]
 
@@ -186,7 +186,7 @@ def _rows(table: Table, options: ReadOptions) -> Rows:
         "dt_from": None if timer is None else table.title(timer),
         "units": {"time": table.units[timer]} if timer is not None and table.units[timer] else {},
     }
-    return Rows(values, np.unique(track, return_counts=True)[1], times, facts, notes)
+    return StateRows(values, np.unique(track, return_counts=True)[1], times, facts, notes)
 
 
 def _state_column(table: Table, options: ReadOptions) -> int:

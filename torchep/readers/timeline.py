@@ -22,7 +22,7 @@ _MOST_SPLIT = 0.8
 
 
 @dataclass(frozen=True)
-class Runs:
+class Stretches:
     """Runs of consecutive frames that lie end to end, ordered by track and then by time.
 
     Attributes:
@@ -84,7 +84,7 @@ class Timeline:
             self._frames = _frames_from_overruled(table, roles, roles.overruled)
         if not roles.keys and self._frames is None:
             count = len(table.lengths)
-            self.runs = Runs(table.lengths, np.arange(count), np.zeros(count, np.int64))
+            self.runs = Stretches(table.lengths, np.arange(count), np.zeros(count, np.int64))
             return
         nested = bool(roles.tracks) and len(table.lengths) > 1
         # Several labels are ranked together, which only works on all rows at once.
@@ -242,13 +242,13 @@ class Timeline:
         linked = np.diff(block.track) == 0
         return linked if block.frame is None else linked & (np.diff(block.frame) == self.stride)
 
-    def _cut(self) -> Runs:
+    def _cut(self) -> Stretches:
         table, roles = self.table, self.roles
         sample, clock = self._read(0, 4 * BLOCK_VALUES), None
         if sample.time is not None and roles.time is not None:
             numbered = sample.frame is not None
             title = table.title(roles.time)
-            clock = sampling.Clock(
+            clock = sampling.StampCheck(
                 sample.time, self._neighbours(sample), numbered, self.given_dt, title
             )
         firsts, lasts, edges, count = [sample[:1]], [], [np.zeros(1, np.int64)], 0
@@ -268,7 +268,7 @@ class Timeline:
         starts = np.concatenate(edges)
         lengths = np.diff(starts, append=start + len(block.track))
         track = np.cumsum(np.diff(first.track, prepend=first.track[0]) != 0)
-        runs = Runs(lengths, track, np.zeros_like(lengths))
+        runs = Stretches(lengths, track, np.zeros_like(lengths))
         if first.time is not None and last.time is not None:
             runs = replace(runs, times=np.column_stack([first.time, last.time]).astype(np.float64))
         if gaps := len(lengths) - 1 - int(track[-1]):
@@ -307,7 +307,7 @@ def _joined(parts: list[_Block]) -> _Block:
     return _Block(np.concatenate([part.track for part in parts]), frame, time)
 
 
-def _frames_from_times(runs: Runs) -> np.ndarray:
+def _frames_from_times(runs: Stretches) -> np.ndarray:
     if runs.times is None or not runs.dt:
         return np.zeros(len(runs.lengths))
     # Counting from stamp to stamp keeps a small error in dt from adding up.
