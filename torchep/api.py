@@ -5,16 +5,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchep.data.conversion import Period, as_trajectories
-from torchep.data.layouts import Arranged, as_arranged
+from torchep.data.conversion import Period
 from torchep.data.states import as_data
-from torchep.data.trajectories import Trajectories
 from torchep.devices import own_settings
+from torchep.fields.base import options_of
 from torchep.fields.projected import ProjectedField
-from torchep.fields.units import UnitField
-from torchep.methods.choice import carry_out
 from torchep.methods.movies.frames import framed, widened
-from torchep.methods.request import checked_fit, checked_request
+from torchep.methods.pipeline import carry_out
+from torchep.methods.request import checked_request, one_of
 from torchep.options import Dynamics, Family, FieldSpec, Fit, Layout, Training
 from torchep.report import Report
 
@@ -73,10 +71,12 @@ def estimate(
     """
     if layout is None and components is not None and (tracks := widened(x)) is not None:
         x, layout = tracks, "grid"
+    data = as_data(x, dt, dynamics == "discrete", period=period, device=device, layout=layout)
     request = checked_request(
-        as_data(x, dt, dynamics == "discrete", period=period, device=device, layout=layout),
-        field,
-        checked_fit(fit),
+        data,
+        period,
+        field=field,
+        fit=one_of("fit", fit, Fit),
         dynamics=dynamics,
         time_resolved=time_resolved,
         cycle=cycle,
@@ -88,7 +88,7 @@ def estimate(
         seed=seed,
         progress=progress,
     )
-    return Report(**vars(carry_out(request)))
+    return Report(**vars(carry_out(request, data)))
 
 
 @own_settings()
@@ -110,10 +110,10 @@ def apply(
     """
     if isinstance(field, ProjectedField):
         x = framed(x, field)
-    if isinstance(field, UnitField | ProjectedField) or isinstance(x, Arranged):
-        layout = field.layout if isinstance(field, UnitField | ProjectedField) else None
-        data: Trajectories = as_arranged(x, dt, layout, period=period, device=device)
-    else:
-        data = as_trajectories(x, dt, period=period, device=device)
-    request = checked_request(data, field, "none", window=window, progress=progress)
-    return Report(**vars(carry_out(request)))
+    data = as_data(
+        x, dt, False, period=period, device=device, layout=options_of(field).get("layout")
+    )
+    request = checked_request(
+        data, period, field=field, fit="none", window=window, progress=progress
+    )
+    return Report(**vars(carry_out(request, data)))

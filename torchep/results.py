@@ -7,7 +7,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 from torch import Tensor, nn
@@ -52,6 +52,11 @@ _RELEASED_WARNINGS: dict[str, Verdict] = {
 class Measured:
     value: float | None = None
     stderr: float | None = None
+
+    def withheld(self) -> Self:
+        """Return the same with no figure, and with only what says which figure it would be."""
+        figures = {"value", "stderr", "ci95", "train_value"} & vars(self).keys()
+        return dataclasses.replace(self, **dict.fromkeys(figures))
 
 
 @dataclass(frozen=True)
@@ -234,6 +239,11 @@ class Curves:
     by_wavenumber: Curve | None = None
     pair_distances: np.ndarray | None = None
     pair_field: np.ndarray | None = None
+
+    def with_history(self, history: "Curves") -> "Curves":
+        """Return a copy with the ``train`` and ``validation`` curves of ``history``."""
+        names = "train", "validation", "history_axis"
+        return dataclasses.replace(self, **{name: getattr(history, name) for name in names})
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

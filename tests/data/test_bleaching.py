@@ -21,7 +21,7 @@ def steady():
 
 
 def corrected(x):
-    movie, losses = unbleached(as_arranged(x, 1.0, "grid"))
+    movie, losses = unbleached(*[as_arranged(x, 1.0, "grid")] * 2)
     return np.stack(movie.tensors()).reshape(x.shape), losses
 
 

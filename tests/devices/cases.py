@@ -22,7 +22,7 @@ class Case:
     """One call of ``estimate``.
 
     Attributes:
-        method: the key in ``METHODS`` of the method that must serve.
+        method: the name of the method that must serve.
         data: returns a tensor on the host, the same each time.
         options: for ``estimate``.
         settings: entries of the report's settings, which show that the intended path was taken.
@@ -122,15 +122,17 @@ def shaken():
     return torchep.DrivenTrap(amplitude=2, frequency=2).simulate(800, 0.04)
 
 
+@cache
+def shaken_movie():
+    generator = torch.Generator().manual_seed(0)
+    x = torchep.DrivenTrap(amplitude=2, frequency=2).simulate(2000, 0.04)
+    pixels = x @ torch.randn(1, 12, generator=generator)
+    return (pixels + 0.01 * torch.randn(pixels.shape, generator=generator)).view(1, -1, 1, 3, 4)
+
+
 _BRIEF = Training(max_epochs=1, batch_size=512)
 _FEW_BATCHES = {"training.loaders.EPOCH_BATCHES": 6}
-_FEW_STEPS = {
-    "methods.overdamped.feature_search._ROUND_STEPS": 12,
-    "methods.overdamped.feature_search.MOST_ROUNDS": 1,
-    "methods.overdamped.straightening._LAYERS": 2,
-    "methods.overdamped.straightening._LEAST_STEPS": 6,
-    "methods.overdamped.straightening._MOST_STEPS": 6,
-}
+_FEW_STEPS = _FEW_BATCHES | {"methods.overdamped.straightening._LAYERS": 2}
 _TRAINED = 0.5
 
 CASES = {
@@ -141,7 +143,13 @@ CASES = {
     ),
     "angle": Case("overdamped", ring, 0.01, {"period": 2 * math.pi, "kernel": True}),
     "straightened network": Case(
-        "overdamped", sheared, 0.02, {}, {"straightened": True}, _FEW_STEPS, _TRAINED
+        "overdamped",
+        sheared,
+        0.02,
+        {"training": _BRIEF},
+        {"straightened": True},
+        _FEW_STEPS,
+        _TRAINED,
     ),
     "mlp": Case(
         "overdamped",
@@ -166,7 +174,7 @@ CASES = {
         "general",
         sawtooth,
         1.0,
-        {"dynamics": "general", "training": Training(max_epochs=2, learning_rate=0.03)},
+        {"dynamics": "general", "training": Training(max_epochs=1)},
         {"model": "network"},
         agreement=_TRAINED,
     ),
@@ -175,9 +183,14 @@ CASES = {
         "overdamped",
         two_fields,
         0.003,
-        {"layout": "grid", "period": [4.8, None], "field": FieldSpec("mlp", hidden=(8,))},
+        {
+            "layout": "grid",
+            "period": [4.8, None],
+            "field": FieldSpec("mlp", hidden=(8,)),
+            "training": _BRIEF,
+        },
         {"chosen_field": "stencil network"},
-        {"methods.units.network._ROUND_STEPS": 4, "methods.units.network._MOST_ROUNDS": 1},
+        _FEW_BATCHES,
         _TRAINED,
     ),
     "movie": Case(
@@ -188,14 +201,22 @@ CASES = {
         {"hidden_coordinates": 2},
         agreement=0.1,
     ),
+    "movie, cycle": Case(
+        "driven",
+        shaken_movie,
+        0.04,
+        {"layout": "grid", "components": 3, "cycle": math.pi},
+        {"hidden_coordinates": 1},
+        agreement=0.1,
+    ),
     "cycle": Case("driven", shaken, 0.04, {"cycle": math.pi}, {"chosen_field": "linear"}),
     "driven network": Case(
         "driven",
         repeats,
         0.02,
-        {"time_resolved": True, "field": FieldSpec("mlp", hidden=(8,))},
+        {"time_resolved": True, "field": FieldSpec("mlp", hidden=(8,)), "training": _BRIEF},
         {"chosen_field": "mlp"},
-        _FEW_STEPS | {"methods.driven.repeats._BLOCKS": 10},
+        _FEW_BATCHES | {"methods.driven.repeats._BLOCKS": 10},
         _TRAINED,
     ),
     "states": Case("discrete", ratchet, 0.1, {"dynamics": "discrete"}),

@@ -17,7 +17,7 @@ def on_host(name):
 
 
 def test_every_method_has_a_case():
-    assert {case.method for case in CASES.values()} == set(METHODS)
+    assert {case.method for case in CASES.values()} == {method.name for method in METHODS}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -8,7 +8,7 @@ import torchep
 from torchep.data.neighbours import nearest_image, pair_lists
 from torchep.fields.pairs import PairField
 from torchep.fields.stencil import StencilField
-from torchep.fields.units import Levels, local_functions, perceptron
+from torchep.fields.units import Chains, local_functions, perceptron
 
 STORED = Path(__file__).parents[1] / "stored"
 SCALES = torch.tensor([[0.5, -1.0], [2.0, 1.0], [0.1, 0.2]])
@@ -23,11 +23,11 @@ def filled(field):
 
 
 def stencil():
-    return filled(StencilField(SCALES, Levels(3, 1, 1), [True, False]))
+    return filled(StencilField(SCALES, Chains(3, 1, 1), [True, False]))
 
 
 def pairs():
-    field = PairField(SCALES, Levels(2, 5, 1), [True, False], ["a", "b"])
+    field = PairField(SCALES, Chains(2, 5, 1), [True, False], ["a", "b"])
     field.box, field.lengths = torch.tensor([6.0, 0.0]), torch.tensor([0.1, 0.1, 0.5])
     return filled(field)
 

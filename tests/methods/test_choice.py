@@ -2,8 +2,9 @@ import pytest
 import torch
 
 import torchep
+from torchep.data.blocks import Blocks
 from torchep.data.conversion import as_trajectories
-from torchep.methods.choice import _chosen
+from torchep.methods.choice import chosen, planned
 from torchep.methods.request import checked_request
 
 
@@ -49,4 +50,7 @@ def test_narrow_wells_are_not_taken_for_slow_memory():
         return pull + pull.flip(-1) * pull.new_tensor([1, -1])
 
     x = torchep.LangevinSystem(force, 1.0, 2, burn_in=10.0).simulate(1500, 0.01, 200)
-    assert _chosen(checked_request(as_trajectories(x, 0.01), "auto"))[0] == "overdamped"
+    data = as_trajectories(x, 0.01)
+    plan, request = planned(checked_request(data, field="auto", fit="closed_form"))
+    first = Blocks(plan.split(request).holding(data)).training(0)
+    assert chosen(plan, request, first)[0].name == "overdamped"

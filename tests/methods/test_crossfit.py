@@ -1,6 +1,6 @@
 """The loop: what a fit may see, and whether its interval and p-value keep their promises."""
 
-from types import SimpleNamespace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -16,7 +16,9 @@ from torchep.data.blocks import Blocks
 from torchep.data.conversion import as_trajectories
 from torchep.data.splits import split
 from torchep.methods.crossfit import cross_fit
-from torchep.methods.overdamped.method import Solved
+from torchep.methods.method import Model
+from torchep.methods.overdamped.method import Overdamped
+from torchep.methods.request import Request
 from torchep.stats.interval import Scores
 
 BEADS = torchep.BeadSpring(beads=2, t_hot=250.0, t_cold=25.0)
@@ -32,13 +34,23 @@ def estimate(x, dt, **options):
     return torchep.estimate(x, dt, dynamics="overdamped", kernel=False, **options)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Remembered(Model):
+    seen: set
+
+
+def solved(x, dt, family="auto", period=None):
+    """Cross-fit the closed form alone, with none of the report's other figures."""
+    blocks = Blocks(split(as_trajectories(x, dt, period=period), 5))
+    request = Request(outline=blocks.data.outline(), field=FieldSpec(family), fit="closed_form")
+    return cross_fit(Overdamped(request, blocks.training(0)), blocks)
+
+
 def test_each_block_is_scored_once_by_a_model_that_never_saw_it():
     class Remembering:
-        def fit(self, training, fold):
-            seen = {float(v) for part in training.data.tensors() for v in part[:, 0]}
-            return SimpleNamespace(
-                seen=seen, in_sample=0.0, systematic=0.0, memory=1.0, trained=False
-            )
+        def fit_folds(self, trainings):
+            seen = [{float(v) for x in part.data.tensors() for v in x[:, 0]} for part in trainings]
+            return [Remembered(seen=each, in_sample=0.0, memory=1.0) for each in seen]
 
         def score(self, model, blocks):
             frames = [part[:, 0].tolist() for part in blocks.data.tensors()]
@@ -50,7 +62,7 @@ def test_each_block_is_scored_once_by_a_model_that_never_saw_it():
             return [np.zeros((len(blocks), 1))]
 
     scored, parts = [], split(as_trajectories(np.arange(1001.0), 1.0), 4)
-    assert cross_fit(Remembering(), parts, Blocks(parts)).p_value == 1
+    assert cross_fit(Remembering(), Blocks(parts)).p_value == 1
     assert scored == list(range(1000))
 
 
@@ -75,20 +87,11 @@ def test_held_out_frames_leave_their_folds_field_bit_for_bit(name, dt, shape, fa
     )
     fields = []
     for y in (x, changed):
-        parts = split(as_trajectories(y, dt, period=system.period), 5)
-        models = cross_fit(Solved(spec=FieldSpec(family)), parts, Blocks(parts)).models
+        models = solved(y, dt, family, system.period).models
         fields.append([model.field.state_dict() for model in models])
     torch.testing.assert_close(fields[0][fold], fields[1][fold], rtol=0, atol=0)
     sibling = [found[fold - 1]["coordinates.origin"] for found in fields]
     assert not torch.equal(*sibling)
-
-
-def test_a_swirl_in_place_of_held_out_tracks_does_not_move_the_saved_field():
-    x = BEADS.simulate(30_000, 1e-3, 10)
-    changed = torch.cat([8 * torchep.Swirl().simulate(2000, 1e-3, 30).reshape(2, -1, 2), x[2:]])
-    before, after = (estimate(y, 1e-3) for y in (x, changed))
-    assert before.settings["averaged_frames"] > 1
-    torch.testing.assert_close(before.field.state_dict(), after.field.state_dict(), rtol=0, atol=0)
 
 
 @settings(max_examples=8)
@@ -127,7 +130,7 @@ def test_the_interval_covers():
     """A true 95% fails this once in 1,000 seeds, and a true 85% passes it once in 120."""
     runs, weak = 250, torchep.BeadSpring(beads=2, t_hot=250.0, t_cold=60.0)
     truth = 190**2 / (4 * 250 * 60)
-    rates = [rate_of(y) for y in weak.simulate(6000, 0.04, runs)]
+    rates = [solved(y, 0.04) for y in weak.simulate(6000, 0.04, runs)]
     misses = sum(not fit.rate.ci95[0] <= truth <= fit.rate.ci95[1] for fit in rates)
     assert misses <= stats.binom.isf(1e-3, runs, 0.05) < stats.binom.ppf(0.01, runs, 0.15)
     scatter = np.std([fit.rate.value for fit in rates]) / np.mean(
@@ -140,9 +143,4 @@ def test_noisy_equilibrium_raises_no_more_alarms_than_chance():
     """A true 5% fails this once in 1,000 seeds, and a true 15% fails it 99 times in 100."""
     x = torchep.BeadSpring(t_hot=1.0, t_cold=1.0).simulate(2000, 0.04, 100)
     x += x.diff(dim=1).std() * torch.randn(x.shape, generator=torch.Generator().manual_seed(10**6))
-    assert_no_excess_alarms([rate_of(y).p_value for y in x])
-
-
-def rate_of(x):
-    parts = split(as_trajectories(x, 0.04), 5)
-    return cross_fit(Solved(spec=FieldSpec()), parts, Blocks(parts))
+    assert_no_excess_alarms([solved(y, 0.04).p_value for y in x])

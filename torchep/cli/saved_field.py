@@ -10,9 +10,8 @@ from torchep.config.schema import Config, Data
 from torchep.data.conversion import as_trajectories
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError
-from torchep.fields.projected import ProjectedField
+from torchep.fields.base import options_of
 from torchep.fields.storage import field_info
-from torchep.fields.units import UnitField
 from torchep.report import Report
 from torchep.results import Caution, worst
 from torchep.typed_values import field_types, members
@@ -37,10 +36,10 @@ def apply_saved(path: Path, config: Config) -> Report:
     info = field_info(path)
     fitted = _Fitted(**members(_Fitted, info, f"In {path}, ", optional=field_types(_Fitted)))
     compared: dict[str, tuple[Any, Any]] = {}
-    if isinstance(field, UnitField | ProjectedField):
+    if layout := options_of(field).get("layout"):
         # The box may have another size, so it is not taken over from the fit.
         options: dict[str, Any] = {n: getattr(config, n) for n in ("window", "period", "device")}
-        data = runs.read(config.data, field.layout)
+        data = runs.read(config.data, layout)
         report = torchep.apply(field, data, **options)
     else:
         data = _read_like(fitted.columns, config.data)

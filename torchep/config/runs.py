@@ -1,6 +1,6 @@
 """Carrying out a config: simulate or read, estimate, and compare with the exact values."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import torchep
@@ -34,7 +34,8 @@ def run(config: Config, *, progress: bool | None = None) -> "Report":
 def check(config: Config) -> None:
     """Refuse what ``run`` would refuse, as far as that shows without a simulation or a fit."""
     from torchep.data.states import as_data
-    from torchep.methods.request import checked_request
+    from torchep.methods.choice import planned
+    from torchep.methods.request import Request, checked_request
 
     system: Any = config.system and config.system.build()
     data = _outline(system, config) if config.data is None else _measured(config)
@@ -42,9 +43,8 @@ def check(config: Config) -> None:
     data = as_data(
         data, None, False, period=period, device=config.device, layout=_layout(config, system)
     )
-    names = ("dynamics", "time_resolved", "cycle", "window", "components", "folds")
-    options = {name: getattr(config, name) for name in names}
-    checked_request(data, config.field, config.fit, **options)
+    names = {option.name for option in fields(Request)} & vars(config).keys()
+    planned(checked_request(data, period, **{name: getattr(config, name) for name in names}))
 
 
 def mean_exact_rate(config: Config, system: Any) -> float:
@@ -93,7 +93,9 @@ def _layout(config: Config, system: Any) -> Any:
 
 
 def _period(config: Config, system: Any) -> Any:
-    return system.period if config.period is None and system is not None else config.period
+    # The components of a grid make no use of its box.
+    own = system is not None and not (config.components and system.layout)
+    return system.period if config.period is None and own else config.period
 
 
 def _outline(system: Any, config: Config) -> "Trajectories":

@@ -59,7 +59,7 @@ class Averaging:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Stride:
     """What the data shows at one stride. Each figure is that of the worst direction."""
 
     stride: int
@@ -97,21 +97,21 @@ def choose_averaging(data: Trajectories, sample: Sample, directions: np.ndarray)
     return Averaging(least.stride, widest.stride, least.unmoved)
 
 
-def _trouble(trial: _Trial, before: _Trial) -> float:
+def _trouble(trial: _Stride, before: _Stride) -> float:
     """Return the worst of the camera's effects over what is tolerable, or 1 if all are."""
     odds = trial.unmoved / max(1 - trial.unmoved, 1e-3) * (1 - MOST_UNMOVED) / MOST_UNMOVED
     # Neighbouring averages reach into each other's lags, so half the stride must be clear too.
     return max(trial.noise / MOST_NOISE, trial.smoothing, before.smoothing, odds, 1.0)
 
 
-def _is_free(trial: _Trial, least: _Trial, steps: int) -> bool:
+def _is_free(trial: _Stride, least: _Stride, steps: int) -> bool:
     unit = inverse_root(least.growth / least.stride, floor=1e-6)
     kept = np.linalg.eigvalsh(unit @ trial.growth @ unit)[0] / trial.stride
     ample = steps >= _AMPLE_STEPS * trial.stride
     return ample and trial.relaxation <= FREE_RELAXATION and kept > _KEPT_DIFFUSION
 
 
-def _trials(data: Trajectories, sample: Sample, directions: np.ndarray) -> Iterator[_Trial]:
+def _trials(data: Trajectories, sample: Sample, directions: np.ndarray) -> Iterator[_Stride]:
     length, stride = min(data.typical_length(0.8), sample.longest), 1
     widest = max(min(length // _STRIDES_PER_TRACK, data.steps // _LEAST_STEPS), 1)
     while length > 3 and stride <= widest:
@@ -134,5 +134,5 @@ def _trials(data: Trajectories, sample: Sample, directions: np.ndarray) -> Itera
         chance = 8 * (1 + max(offset, 0)) * np.sqrt(kurtosis * len(one) / len(sizes))
         stills = np.count_nonzero((moves[0] == 0).T[directions.any(1)], axis=1)
         unmoved = int(stills.max()) / moves.shape[1]
-        yield _Trial(stride, two - one, relaxation, offset / stride, curvature, chance, unmoved)
+        yield _Stride(stride, two - one, relaxation, offset / stride, curvature, chance, unmoved)
         stride *= 2

@@ -21,43 +21,69 @@ from torch import Tensor
 from torchep.data.layouts import Grid
 from torchep.data.trajectories import CHUNK_VALUES, counting
 from torchep.devices import piece_size, to_host
+from torchep.stats.tolerances import CERTAIN, NEGLIGIBLE
 
-# A smaller loss changes a variance by under 4%, and a rate by far less.
-_LEAST_LOSS = 0.02
-# Neighbouring groups of frames may share slow fluctuations, so the nominal level is strict.
-_GROUPS, _LEVEL = 12, 1e-3
+# The fading is tested on the means of so many groups of frames.
+_GROUPS = 12
 # A cubic in log B follows one or two exponentials and an offset. Short tracks get a lower degree.
 _MOST_DEGREE, _FRAMES_PER_DEGREE = 3, 24
 
 
-def unbleached(movie: Grid) -> tuple[Grid, dict[str, float]]:
-    """Return the corrected ``movie``, and the share that each channel which bleached has lost."""
-    if (measured := _brightness_and_covariance(movie)) is None:
+def unbleached(movie: Grid, training: Grid) -> tuple[Grid, dict[str, float]]:
+    """Return the corrected ``movie``, and the share that each channel which bleached has lost.
+
+    The ``training`` frames decide which channels bleach, and their own correction depends on no
+    other frame. The rest of a track gets the whole track's curve, joined to theirs without a jump.
+    """
+    if (seen := _brightness_and_covariance(training)) is None:
         return movie, {}
-    brightness, covariance = measured
-    rows = np.repeat(movie.starts, movie.lengths) + counting(movie.lengths)
-    time = np.repeat(movie.first_frame, movie.lengths) + counting(movie.lengths)
-    cuts = np.flatnonzero(np.diff(np.repeat(movie.track, movie.lengths))) + 1
-    tracks = [
-        (own, times)
-        for own, times in zip(np.split(rows, cuts), np.split(time, cuts), strict=True)
-        if len(own) >= _GROUPS
-    ]
-    gain, shift, losses = np.ones_like(brightness), np.zeros_like(brightness), {}
-    for channel, name in enumerate(movie.names):
-        means, products = brightness[:, channel], covariance[:, channel]
-        if not (tracks and (means[rows] > 0).all() and _falls(means, tracks)):
-            continue
-        curves = [_fading(means[own], products[own], times) for own, times in tracks]
-        loss = np.mean([1 - min(level[-1] / level[0], b[-1] / b[0]) for level, b in curves])
-        if loss >= _LEAST_LOSS:
-            losses[name] = float(loss)
-            for (own, _), (level, b) in zip(tracks, curves, strict=True):
-                gain[own, channel], shift[own, channel] = 1 / b, level.mean() - level / b
-    if not losses:
+    known = {track: found for track, found in _tracks(training).items() if len(found[0]) >= _GROUPS}
+    faded = {}
+    for channel in range(movie.shape[0]):
+        means, products = seen[..., channel]
+        if known and not (means <= 0).any() and _falls(means, [r for r, _ in known.values()]):
+            curves = {
+                t: _fading(means[rows], products[rows], at) for t, (rows, at) in known.items()
+            }
+            if np.mean([_loss(*curve) for curve in curves.values()]) >= NEGLIGIBLE:
+                faded[channel] = curves
+    if not faded:
         return movie, {}
+
+    every, losses = _brightness_and_covariance(movie, brightness_only=False), {}
+    assert every is not None
+    gain, shift, trained = np.ones_like(seen[0]), np.zeros_like(seen[0]), np.isfinite(seen[0, :, 0])
+    for channel, curves in faded.items():
+        means, products, lost = *every[..., channel], []
+        for track, (rows, times) in _tracks(movie).items():
+            level, b = np.ones((2, len(rows)))
+            if len(rows) >= _GROUPS and (means[rows] > 0).all():
+                level, b = _fading(means[rows], products[rows], times)
+                lost.append(_loss(level, b))
+            base = level.mean()
+            if (own := trained[rows]).any():
+                # A few training frames have no curve, and stay as they are.
+                seam = own.argmax()
+                own_level, own_b = curves.get(track, (level[seam, None], np.ones(1)))
+                level, b = level + own_level[0] - level[seam], b * own_b[0] / b[seam]
+                level[own], b[own], base = own_level, own_b, own_level.mean()
+            gain[rows, channel], shift[rows, channel] = 1 / b, base - level / b
+        losses[movie.names[channel]] = float(np.mean(lost or [_loss(*c) for c in curves.values()]))
     factors = torch.as_tensor(np.stack([gain, shift])).to(movie.dtype).to(movie.device)
     return replace(movie, frames=_Corrected(movie, factors, movie.frames.shape)), losses
+
+
+def _tracks(movie: Grid) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """Return the rows of each track, and their frame numbers."""
+    lengths, along = movie.lengths, counting(movie.lengths)
+    rows, times = (np.repeat(first, lengths) + along for first in (movie.starts, movie.first_frame))
+    track = np.repeat(movie.track, lengths)
+    parts = np.split(np.arange(len(track)), np.flatnonzero(np.diff(track)) + 1)
+    return {int(track[part[0]]): (rows[part], times[part]) for part in parts}
+
+
+def _loss(level: np.ndarray, b: np.ndarray) -> float:
+    return 1 - min(level[-1] / level[0], b[-1] / b[0])
 
 
 @dataclass(frozen=True)
@@ -75,19 +101,21 @@ class _Corrected:
         return torch.addcmul(shift, x, gain).flatten(1)
 
 
-def _brightness_and_covariance(movie: Grid) -> np.ndarray | None:
-    """Return both as (2, rows, channel), or None once no channel can be a brightness."""
+def _brightness_and_covariance(movie: Grid, brightness_only: bool = True) -> np.ndarray | None:
+    """Return both as (2, rows, channel), with NaN outside the ``movie``'s segments.
+
+    With ``brightness_only``, return None as soon as every channel has had a mean of zero or less.
+    """
     found = np.full((2, movie.frames.shape[0], movie.shape[0]), np.nan)
     size = max(piece_size(movie.device, CHUNK_VALUES) // movie.dimensions, 1)
-    for start in range(0, found.shape[1], size):
-        x = movie._rows(start, min(start + size + 1, found.shape[1]))
-        x = x.unflatten(1, (movie.shape[0], -1))
-        x = x - (means := x.mean(2, keepdim=True))
-        found[0, start : start + len(x)] = to_host(means[..., 0])
-        found[1, start : start + len(x) - 1] = to_host((x[1:] * x[:-1]).mean(2))
-        if (found[0, start : start + len(x)] <= 0).any(0).all():
-            return None
-    found[1, movie.stops - 1] = np.nan
+    for first, stop in zip(movie.starts, movie.stops, strict=True):
+        for start in range(first, stop, size):
+            x = movie._rows(start, min(start + size + 1, stop)).unflatten(1, (movie.shape[0], -1))
+            x = x - (means := x.mean(2, keepdim=True))
+            found[0, start : start + len(x)] = to_host(means[..., 0])
+            found[1, start : start + len(x) - 1] = to_host((x[1:] * x[:-1]).mean(2))
+            if brightness_only and (found[0, start : start + len(x)] <= 0).any(0).all():
+                return None
     return found
 
 
@@ -95,13 +123,13 @@ def _grouped(values: np.ndarray) -> np.ndarray:
     return np.array([part.mean() for part in np.array_split(values, _GROUPS)])
 
 
-def _falls(brightness: np.ndarray, tracks: list[tuple[np.ndarray, np.ndarray]]) -> bool:
+def _falls(brightness: np.ndarray, tracks: list[np.ndarray]) -> bool:
     """Test the tracks' mean slope of log B against its scatter about a parabola."""
     place = np.linspace(-1, 1, _GROUPS)
-    logs = np.stack([np.log(_grouped(brightness[rows])) for rows, _ in tracks], 1)
+    logs = np.stack([np.log(_grouped(brightness[rows])) for rows in tracks], 1)
     coefficients, (squares, *_) = np.polynomial.polynomial.polyfit(place, logs, 2, full=True)
     error = np.sqrt(np.sum(squares) / (_GROUPS - 3) / (place @ place))
-    return bool(coefficients[1].sum() < error * special.stdtrit(_GROUPS - 3, _LEVEL))
+    return bool(coefficients[1].sum() < error * special.stdtrit(_GROUPS - 3, CERTAIN))
 
 
 def _fading(

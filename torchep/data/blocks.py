@@ -55,8 +55,21 @@ class Blocks:
         chosen._rows, chosen._shared = self._rows, self._shared
         return chosen
 
-    def seen_by(self, fold: int) -> "Blocks":
-        """Return the same blocks, in the coordinates that ``fold`` works in."""
+    @property
+    def split(self) -> Split:
+        """The whole split, which a selection does not give away."""
+        assert self._mask.all()
+        return self._split
+
+    def training(self, fold: int) -> "Blocks":
+        """Return the blocks that ``fold`` may learn from, in its own coordinates."""
+        return self._seen_by(fold).select(self._split.training(fold))
+
+    def held_out(self, fold: int) -> "Blocks":
+        """Return the blocks that ``fold`` measures, in its own coordinates."""
+        return self._seen_by(fold).select(self._split.held_out(fold))
+
+    def _seen_by(self, fold: int) -> "Blocks":
         split = self._split.seen_by(fold)
         return self if split is self._split else Blocks(split, self._mask)
 
@@ -80,7 +93,7 @@ class Blocks:
         data = self._split.data
         frames = _Mapped(data, function, (data.frames.shape[0], dimensions))
         data = replace(data, frames=frames, period=(None,) * dimensions, names=())
-        return Blocks(replace(self._split, data=data), self._mask)
+        return Blocks(self._split.holding(data), self._mask)
 
     def longest_lag(self, stride: int, wanted: int) -> int:
         """Return the longest lag up to ``wanted`` that runs with half of the steps can afford.
@@ -130,6 +143,13 @@ class Blocks:
         A gap of one block parts a fold from its training data, so no held-out step is reached.
         """
         return (self._split.block(index, steps) for index in self._indices.tolist())
+
+    def origin(self) -> Tensor:
+        """Return a (dim,) position from which to measure, so that an offset costs no precision.
+
+        It lies in the last block, which the first fold, whose model is saved, never holds out.
+        """
+        return self._split.first_frame(self._split.blocks - 1)[0]
 
     def first_frames(self) -> Tensor:
         """Return the (blocks, dim) positions at which the blocks begin."""

@@ -5,9 +5,9 @@ they serve any ``Trajectories``. They add the shape of a frame, and the box that
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, get_args
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchep.data.conversion import Period, as_trajectories, checked_periods, from_rows, numbers
 from torchep.data.trajectories import CHUNK_VALUES, FrameSource, Trajectories, read_rows
+from torchep.devices import piece_size
 from torchep.errors import InputError
 from torchep.limits import MAX_CHANNELS, MAX_FRAME_VALUES
 from torchep.options import Layout
@@ -34,9 +35,12 @@ class Arranged(Trajectories):
         box: the length of each axis of space that wraps round, and None for an open one.
     """
 
-    layout: ClassVar[Layout]
     shape: tuple[int, ...]
     box: tuple[float | None, ...]
+
+    @property
+    def layout(self) -> str:
+        return self.kind
 
     @property
     def units(self) -> int:
@@ -63,6 +67,13 @@ class Arranged(Trajectories):
         rows = places + (self.stops - ends)[np.searchsorted(ends, places, side="right")]
         return [self._rows(row, row + 1).reshape(self.shape) for row in rows]
 
+    def whole_frames(self) -> Iterator[Tensor]:
+        """Stream every frame once, as (frames, *shape) pieces."""
+        size = max(piece_size(self.device, CHUNK_VALUES) // self.dimensions, 1)
+        for start, stop in zip(self.starts, self.stops, strict=True):
+            for first in range(start, stop, size):
+                yield self._rows(first, min(first + size, stop)).reshape(-1, *self.shape)
+
     def flat(self) -> Trajectories:
         """Return the same rows as plain coordinates."""
         kept = {field.name: getattr(self, field.name) for field in fields(Trajectories)}
@@ -78,7 +89,7 @@ class Grid(Arranged):
     A frame with a NaN is missing, and breaks its track.
     """
 
-    layout: ClassVar[Layout] = "grid"
+    kind = "grid"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,7 +102,7 @@ class Particles(Arranged):
         species: that of each particle, if they are told apart.
     """
 
-    layout: ClassVar[Layout] = "particles"
+    kind = "particles"
     species: tuple[str, ...] = ()
 
     @property
@@ -118,8 +129,8 @@ def as_arranged(
     if layout is not None and layout not in get_args(Layout):
         raise InputError(f"Unknown layout {layout!r}. Choose from {', '.join(get_args(Layout))}.")
     if isinstance(x, Arranged):
-        if layout not in (None, x.layout):
-            raise InputError(f"The data was read with the layout {x.layout!r}, not {layout!r}.")
+        if layout not in (None, x.kind):
+            raise InputError(f"The data was read with the layout {x.kind!r}, not {layout!r}.")
     elif isinstance(x, Trajectories):
         raise InputError(
             f"layout={layout!r} needs the shape {_SHAPES[str(layout)]}, but this data holds "

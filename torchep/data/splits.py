@@ -21,17 +21,6 @@ _VALIDATION_EVERY = 5
 _MOST_SHIFT = 0.42
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PerFold(Trajectories):
-    """Tracks in coordinates that each fold found on its training data. These are the first fold's.
-
-    Attributes:
-        views: the same tracks in each fold's own coordinates.
-    """
-
-    views: list[Trajectories]
-
-
 @dataclass(frozen=True)
 class Split:
     """Consecutive blocks of steps, grouped into consecutive folds.
@@ -43,12 +32,14 @@ class Split:
         edges: (blocks + 1,) the first step of each block, counting steps through all tracks.
         fold: (blocks,) the fold in which each block is held out.
         joined: (blocks - 1,) whether a block and the next one share a track.
+        views: the data in each fold's own coordinates, if those differ. ``data`` is the first.
     """
 
     data: Trajectories
     edges: np.ndarray
     fold: np.ndarray
     joined: np.ndarray
+    views: tuple[Trajectories, ...] = ()
 
     @property
     def folds(self) -> int:
@@ -65,9 +56,11 @@ class Split:
 
     def seen_by(self, fold: int) -> "Split":
         """The same split, in the coordinates that ``fold`` works in."""
-        if fold == 0 or not isinstance(self.data, PerFold):
-            return self
-        return replace(self, data=self.data.views[fold])
+        return self.holding(self.views[fold]) if fold and len(self.views) > 1 else self
+
+    def holding(self, *views: Trajectories) -> "Split":
+        """The same cuts through other values: one set for all folds, or one for each."""
+        return replace(self, data=self.data.with_frames(views[0]), views=views)
 
     def held_out(self, fold: int) -> np.ndarray:
         """A mask of the blocks that ``fold`` measures."""

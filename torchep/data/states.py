@@ -25,6 +25,7 @@ class States(Trajectories):
             then the mean wait. None for evenly spaced frames.
     """
 
+    kind = "states"
     labels: tuple[str, ...]
     waits: np.ndarray | None = None
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -131,6 +131,9 @@ class Trajectories:
         source: what a reader found and dropped, as plain JSON values.
     """
 
+    #: What the values are: "positions", "states", or the name of a layout.
+    kind: ClassVar[str] = "positions"
+
     frames: FrameSource
     starts: np.ndarray
     stops: np.ndarray
@@ -198,6 +201,16 @@ class Trajectories:
             track=self.track[segments],
             first_frame=self.first_frame[segments] + starts - self.starts[segments],
         )
+
+    def outline(self) -> "Trajectories":
+        """Return the same tracks with zeros in place of their values, which takes no memory."""
+        zero = torch.zeros((), dtype=self.dtype, device=self.device)
+        return replace(self, frames=zero.expand(self.frames.shape))
+
+    def with_frames(self, other: "Trajectories") -> "Trajectories":
+        """Return these segments of ``other``, whose rows are the same moments."""
+        kept = {name: getattr(self, name) for name in ("starts", "stops", "track", "first_frame")}
+        return replace(other, **kept)
 
     def chunks(self, frames: int | None = None, stride: int = 1) -> Iterator[Chunk]:
         """Stream all steps, each once, in pieces of about ``frames`` frames or fewer.
@@ -269,6 +282,12 @@ class Trajectories:
             x = torch.cat([read_rows(self.frames, a, b) for a, b in ends])
         x = unwrap(x.to(self.dtype).to(self.device), self.period, lengths)
         return Chunk(x, lengths, segments, starts)
+
+
+def frame_numbers(data: Trajectories, chunk: Chunk) -> np.ndarray:
+    """Return the (frames,) frame numbers of a ``chunk`` of ``data``."""
+    first = data.first_frame[chunk.segments] + chunk.starts - data.starts[chunk.segments]
+    return np.repeat(first, chunk.lengths) + counting(chunk.lengths)
 
 
 def unwrap(x: Tensor, period: tuple[float | None, ...], runs: np.ndarray | None = None) -> Tensor:

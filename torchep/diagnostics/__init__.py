@@ -1,153 +1,90 @@
 """The warnings, and the verdict that follows from them.
 
-A check is one module of this package, whose name is the warning's code. Its function ``check``
-takes the evidence, and returns a ``Finding`` or None. To add one, write the module and name it in a
-table below. Warnings appear in the table's order.
+A check is one module of this package, whose name is the warning's code, and one line of ``CHECKS``.
+Its function ``check`` returns a ``Finding`` or None. The annotation of its argument says what it
+needs: one that takes ``Evidence`` runs for every method, and one that takes a subclass runs for the
+methods that give that subclass.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from importlib import import_module
+from typing import get_type_hints
 
-from torchep.diagnostics.evidence import (
-    DrivenEvidence,
-    Evidence,
-    FieldEvidence,
-    Finding,
-    ModelEvidence,
-    MovieEvidence,
-    RateEvidence,
-    SeriesEvidence,
-    StateEvidence,
-    UnitEvidence,
-)
-from torchep.diagnostics.motion import Motion
-from torchep.results import Caution, Result, Verdict, worst
+from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.results import Caution, Verdict, worst
 
-__all__ = [
-    "ALL_UNITS",
-    "DISCRETE",
-    "DRIVEN",
-    "GENERAL",
-    "GIVEN_MODEL",
-    "ONE_UNIT",
-    "OVERDAMPED",
-    "DrivenEvidence",
-    "Evidence",
-    "FieldEvidence",
-    "Finding",
-    "ModelEvidence",
-    "Motion",
-    "MovieEvidence",
-    "SeriesEvidence",
-    "StateEvidence",
-    "UnitEvidence",
-    "amended",
-    "diagnose",
-]
-
-# These ask whether the data is one steady state, and are worth reading even without a rate.
-STEADY_STATE = (
+# These concern the recording itself, and are worth reading even without a rate.
+_RECORDING = (
     "drift",
     "nonstationary",
     "separate_tracks",
     "unlike_tracks",
     "short_recording",
     "outliers",
+    "few_components",
+    "bleaching",
 )
-OVERDAMPED = (
-    *STEADY_STATE,
+# These ask whether the steps show diffusion. The choice of method asks them of training data too.
+DIFFUSION = (
     "no_noise",
     "smooth_motion",
     "pixelated",
     "coarse_sampling",
     "uncorrected",
-    "localisation_noise",
-    "collinear",
     "unresolved_direction",
-    "too_little_data",
-    "overfitting",
-    "underfitting",
-    "unused_option",
 )
-DRIVEN = (
+# Warnings appear in this order.
+CHECKS = (
     "few_repeats",
     "unlike_repeats",
-    "separate_tracks",
-    "unlike_tracks",
-    "outliers",
-    "no_noise",
-    "smooth_motion",
-    "pixelated",
+    "unsteady_jumps",
+    *_RECORDING,
+    *DIFFUSION,
     "too_fast",
     "uneven_noise",
-    "coarse_sampling",
-    "uncorrected",
     "localisation_noise",
-    "collinear",
-    "unresolved_direction",
-    "too_little_data",
-    "underfitting",
-    "unused_option",
-)
-DISCRETE = (
-    "unsteady_jumps",
     "one_way",
     "hidden_states",
     "missed_jumps",
     "no_cycle",
-    "too_little_data",
-    "unused_option",
-)
-GENERAL = (
-    *STEADY_STATE,
+    "model_mismatch",
     "predictable",
     "narrow_line",
     "memory_cut",
     "not_gaussian",
     "collinear",
+    "common_drift",
+    "shared_noise",
+    "uneven",
     "too_little_data",
+    "overfitting",
+    "underfitting",
     "unused_option",
 )
-# With a layout, these judge the motion of single particles or sites, and those all together.
-ONE_UNIT = (
-    "nonstationary",
-    "outliers",
-    "no_noise",
-    "smooth_motion",
-    "pixelated",
-    "coarse_sampling",
-    "uncorrected",
-    "localisation_noise",
-    "underfitting",
-)
-ALL_UNITS = ("common_drift", "shared_noise", "uneven", "too_little_data", "unused_option")
-GIVEN_MODEL = (*STEADY_STATE, "model_mismatch", "narrow_line", "too_little_data", "unused_option")
 
 
-def diagnose(
-    evidence: RateEvidence | MovieEvidence, codes: Sequence[str], partial: bool = False
-) -> tuple[list[Caution], Verdict]:
-    """Run the checks named by ``codes``. ``partial`` says that some motion was left out on purpose.
+def findings(evidence: Evidence, codes: Sequence[str]) -> dict[str, Finding]:
+    """Run those of the checks named by ``codes`` that take this kind of ``evidence``."""
+    checks = {code: import_module(f"{__name__}.{code}").check for code in codes}
+    return {
+        code: found
+        for code, check in checks.items()
+        if isinstance(evidence, next(iter(get_type_hints(check).values())))
+        and (found := check(evidence))
+    }
+
+
+def diagnose(evidence: Evidence, partial: bool = False) -> tuple[list[Caution], Verdict]:
+    """Run every check. ``partial`` says that the rate is at best a lower bound.
 
     If a check withholds the rate, its warning comes first, and those about the rate are dropped.
     """
-    results = {code: import_module(f"{__name__}.{code}").check(evidence) for code in codes}
-    findings: dict[str, Finding] = {code: found for code, found in results.items() if found}
+    found = findings(evidence, CHECKS)
     verdict = worst(
-        [*(f.verdict for f in findings.values()), "lower_bound" if partial else "estimate"]
+        [*(f.verdict for f in found.values()), "lower_bound" if partial else "estimate"]
     )
-    shown = list(findings)
+    shown = list(found)
     if verdict == "none":
-        fatal = next(code for code in shown if findings[code].verdict == "none")
-        shown = [fatal, *(code for code in shown if code in STEADY_STATE)]
-    return [Caution(code, findings[code].message) for code in shown], verdict
-
-
-def amended(
-    result: Result, evidence: MovieEvidence, codes: Sequence[str], partial: bool = False
-) -> Result:
-    """Return ``result`` with the warnings of further checks, and the verdict that they leave."""
-    warnings, verdict = diagnose(evidence, codes, partial)
-    verdict = worst([result.verdict, verdict])
-    return replace(result, warnings=[*result.warnings, *warnings], verdict=verdict)
+        fatal = next(code for code in shown if found[code].verdict == "none")
+        shown = [fatal, *(code for code in shown if code in _RECORDING and code != fatal)]
+    return [Caution(code, found[code].message) for code in shown], verdict

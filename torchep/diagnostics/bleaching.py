@@ -1,9 +1,9 @@
 """A movie faded, and ``data.bleaching`` corrected it."""
 
-from torchep.diagnostics.evidence import Finding, MovieEvidence
+from torchep.diagnostics.evidence import Evidence, Finding
 
 
-def check(evidence: MovieEvidence) -> Finding | None:
+def check(evidence: Evidence) -> Finding | None:
     if not evidence.losses:
         return None
     losses = ", ".join(f"{name} by {loss:.0%}" for name, loss in evidence.losses.items())

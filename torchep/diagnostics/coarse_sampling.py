@@ -13,16 +13,18 @@ _MOST_ENTROPY, _MOST_ENTROPY_UNCORRECTED = 0.5, 0.1
 _MOST_SYSTEMATIC = 0.06
 # A step that passes half of a period is taken the wrong way round. This is three deviations.
 _STEPS_PER_PERIOD = 6
+COARSE = "the frames are too far apart, or too noisy, to show diffusion"
 
 
 def check(evidence: FieldEvidence) -> Finding | None:
     data, rate, relaxation = evidence.data, evidence.rate, evidence.motion.relaxation
-    corrected, entropy = evidence.order == 2, rate.value * data.time_step
-    if not corrected and rate.ci95[0] * data.time_step > _MOST_ENTROPY_UNCORRECTED:
+    corrected, entropy = evidence.order == 2, evidence.per_step(rate.value)
+    if not corrected and evidence.per_step(rate.ci95[0]) > _MOST_ENTROPY_UNCORRECTED:
         return Finding(
             "none",
             "One step dissipates a good part of k_B or more, and the data does not allow a "
             "correction for such coarse sampling, so no rate is given. Record ten times as fast.",
+            COARSE,
         )
     if relaxation > (_FORGOTTEN if corrected else _FORGOTTEN_UNCORRECTED):
         return Finding(
@@ -30,6 +32,7 @@ def check(evidence: FieldEvidence) -> Finding | None:
             "Each frame has largely forgotten the last: the sampling is too coarse, or the signal "
             "is all noise. The motion between frames is not seen, so no rate is given. Record at "
             "least ten times as fast, or measure more precisely.",
+            COARSE,
         )
     steps = np.sqrt(np.diagonal(evidence.motion.single.products[0]))
     periods = np.array([period or np.inf for period in data.period])

@@ -1,10 +1,10 @@
 """Coordinates that are constant, or that follow from the others, in all of the data."""
 
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import Finding, MotionEvidence
 
 
-def check(evidence: Evidence) -> Finding | None:
-    if not (count := evidence.scales.collinear):
+def check(evidence: MotionEvidence) -> Finding | None:
+    if evidence.simultaneous or not (count := evidence.scales.collinear):
         return None
     return Finding(
         "estimate",

@@ -7,7 +7,7 @@ directions, is a chi-square variable if there is no drift.
 import numpy as np
 from scipy import special
 
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import Finding, MotionEvidence
 from torchep.stats.jackknife import mean_rate
 from torchep.stats.linear_algebra import inverse_root
 
@@ -15,9 +15,9 @@ from torchep.stats.linear_algebra import inverse_root
 _LEVEL = 1e-4
 
 
-def check(evidence: Evidence) -> Finding | None:
+def check(evidence: MotionEvidence) -> Finding | None:
     data, scales, count = evidence.data, evidence.scales, evidence.scales.straight
-    if count == 0:
+    if count == 0 or evidence.simultaneous or not evidence.steady:
         return None
     stride = scales.averaging.stride
     sums = evidence.blocks.sums(

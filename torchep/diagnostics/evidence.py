@@ -1,9 +1,8 @@
 """What a check is given, and what it returns."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from torchep.data.visits import Visits
 from torchep.diagnostics.motion import Motion
 from torchep.results import SIGNIFICANCE, Bound, Verdict
 from torchep.stats.interval import Rate
+from torchep.stats.tolerances import TINY
 
 # A current of h k_B a step correlates distant steps by h/2. Beyond this it passes for smoothing.
 _MOST_EXPLAINED = 0.35
@@ -24,51 +24,54 @@ _MOST_SPURIOUS = 0.1
 
 
 class Finding(NamedTuple):
-    """The best ``verdict`` that is left, and a ``message`` with cause, consequence and remedy."""
+    """The best ``verdict`` that is left, and a ``message`` with cause, consequence and remedy.
+
+    ``beyond`` says why the data is beyond the overdamped method, if the general one may serve.
+    """
 
     verdict: Verdict
     message: str
+    beyond: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
-class MovieEvidence:
-    """What was done to a movie before any method saw it.
+class Evidence:
+    """What every method gives the checks.
 
     Attributes:
-        losses: the share of its brightness that each bleached channel lost.
-        held: the principal components' share of the movie's lasting change.
+        blocks: all of the recording, as the method saw it. ``blocks.data`` is its trajectories.
+        rate, p_value: the result, and the p-value against time-reversal symmetry.
+        memory: the time over which the data stays correlated.
+        unused: the options that were given, and had no effect.
+        losses: the share of its brightness that each bleached channel of a movie lost.
+        held: the principal components' share of a movie's lasting change.
     """
 
-    losses: Mapping[str, float] = field(default_factory=dict)
-    held: float = 1.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class RateEvidence(ABC):
-    """Any method's result. ``unused`` names options without effect."""
-
+    blocks: Blocks
     rate: Rate
     p_value: float
+    memory: float
     unused: Sequence[str] = ()
+    losses: Mapping[str, float] = field(default_factory=dict)
+    held: float = 1.0
 
     @property
     def detected(self) -> bool:
         return self.p_value < SIGNIFICANCE
 
     @property
-    @abstractmethod
     def relaxation_rate(self) -> float:
         """How fast the system forgets, per time unit."""
+        return 1 / max(self.memory, TINY)
 
 
 @dataclass(frozen=True, kw_only=True)
-class StateEvidence(RateEvidence):
-    """The same with all of a sequence of states.
+class StateEvidence(Evidence):
+    """What the discrete method adds.
 
     Attributes:
         jumps: (states, states) counts.
         block_jumps: (blocks,) their number in each block.
-        memory: the slowest relaxation time.
         used_memory: whether validation chose more than the Markov chain.
         memory_p_value: of the test that each jump is independent of its past.
     """
@@ -77,30 +80,91 @@ class StateEvidence(RateEvidence):
     visits: Visits
     jumps: np.ndarray
     block_jumps: np.ndarray
-    memory: float
     used_memory: bool
     memory_p_value: float
 
+
+@dataclass(frozen=True, kw_only=True)
+class MotionEvidence(Evidence):
+    """What every method for continuous values adds.
+
+    Attributes:
+        data: the tracks. With a layout, each is the track of one particle or site.
+        scales, motion: what a sample of those shows, apart from any model.
+    """
+
+    #: Whether the method assumes a steady state.
+    steady: ClassVar[bool] = True
+    #: Whether the tracks are the units of one system, and not separate copies of it.
+    simultaneous: ClassVar[bool] = False
+
+    data: Trajectories
+    scales: Scales
+    motion: Motion
+
     @property
     def relaxation_rate(self) -> float:
-        return 1 / max(self.memory, 1e-300)
+        return self.scales.rate
+
+    @property
+    def steady_parts(self) -> Sequence[Trajectories]:
+        """The separate tracks, as far as they should look like one steady state."""
+        return [] if self.simultaneous else [self.data]
+
+    def despite(self, spurious: float) -> Verdict:
+        """Return the verdict that is left if a slow change adds the rate ``spurious``."""
+        return "doubtful"
+
+    def named(self, coordinates: np.ndarray) -> str:
+        """List the names of the masked ``coordinates``."""
+        return ", ".join(repr(n) for n, c in zip(self.data.names, coordinates, strict=True) if c)
 
 
 @dataclass(frozen=True, kw_only=True)
-class UnitEvidence(RateEvidence):
-    """The same with all particles or sites of a layout, over a ``duration``.
+class FieldEvidence(MotionEvidence):
+    """What every method that fits a field to diffusion adds.
 
     Attributes:
-        memory: the time over which the field forgets itself.
+        order, missed, too_simple: those of the folds' ``FieldModel``.
+        bound: the TUR ratio on held-out and on training data, if it was measured.
+        reference: the default field's rate, where ``rate`` comes from a trained one.
+        count: the number of ``data``'s tracks whose entropy adds up to the rate.
+    """
+
+    order: int
+    missed: float = 0.0
+    too_simple: bool = False
+    bound: Bound = Bound()  # noqa: RUF009
+    reference: Rate | None = None
+    count: float = 1.0
+
+    def per_step(self, rate: float) -> float:
+        """Return the entropy that a ``rate`` gives to one step of one track."""
+        return rate * self.data.time_step / max(self.count, TINY)
+
+    def smoothness(self, averaged: bool) -> float:
+        """Return the correlation of steps two frames apart that the current does not explain."""
+        steps = self.motion.averaged if averaged else self.motion.single
+        rate = max(self.rate.value, self.reference.value if self.reference else 0.0)
+        return steps.persistence - min(self.per_step(rate) * steps.stride / 2, _MOST_EXPLAINED)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnitEvidence(FieldEvidence):
+    """What a layout adds, from all of its particles or sites over a ``duration``.
+
+    Attributes:
+        network: whether the shared field has one.
         steps: (blocks,) the number of the units' steps.
         shifts: (blocks, components) their sum in units of one, along axes that do not wrap round.
         shared_noise: the current's variance, over what it would be for independent noise.
         currents, noise: (blocks, regions) the sums of one step's entropy, and of its square.
     """
 
-    blocks: Blocks
+    simultaneous = True
+
+    network: bool
     duration: float
-    memory: float
     steps: np.ndarray
     shifts: np.ndarray
     shared_noise: float
@@ -113,66 +177,8 @@ class UnitEvidence(RateEvidence):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evidence(RateEvidence):
-    """The same with all of a recording of positions.
-
-    Its tracks are ``simultaneous`` if they are the particles or sites of one system.
-    """
-
-    data: Trajectories
-    blocks: Blocks
-    scales: Scales
-    motion: Motion
-    simultaneous: bool = False
-
-    @property
-    def relaxation_rate(self) -> float:
-        return self.scales.rate
-
-    @property
-    def steady_parts(self) -> Sequence[Trajectories]:
-        """The data, as far as it should look like a steady state."""
-        return [self.data]
-
-    def despite(self, spurious: float) -> Verdict:
-        """Return the verdict that is left if a slow change adds the rate ``spurious``."""
-        return "doubtful"
-
-    def named(self, coordinates: np.ndarray) -> str:
-        """List the names of the masked ``coordinates``."""
-        return ", ".join(repr(n) for n, c in zip(self.data.names, coordinates, strict=True) if c)
-
-
-@dataclass(frozen=True, kw_only=True)
-class FieldEvidence(Evidence):
-    """The same for the overdamped method.
-
-    Attributes:
-        order: 0 if nothing was corrected, 1 for noise and blur, 2 for finite sampling too.
-        reference: the default field's rate, where ``rate`` comes from a trained one.
-        missed: the share of the rate that a larger or longer-trained field is expected to add.
-        too_simple: whether the data is nonlinear, and nothing shows that the field can follow it.
-        shared_network: whether the field is a network that many units share.
-    """
-
-    bound: Bound
-    order: int
-    reference: Rate | None = None
-    missed: float = 0.0
-    too_simple: bool = False
-    shared_network: bool = False
-
-    def smoothness(self, averaged: bool) -> float:
-        """Return the correlation of steps two frames apart that the current does not explain."""
-        steps = self.motion.averaged if averaged else self.motion.single
-        rate = max(self.rate.value, self.reference.value if self.reference else 0.0)
-        explained = rate * steps.stride * self.data.time_step / 2
-        return steps.persistence - min(explained, _MOST_EXPLAINED)
-
-
-@dataclass(frozen=True, kw_only=True)
 class DrivenEvidence(FieldEvidence):
-    """The same for the rate over time.
+    """What the rate over time adds.
 
     Attributes:
         counted: (bins,) whether enough repeats reach each bin of the ``clock``.
@@ -182,6 +188,8 @@ class DrivenEvidence(FieldEvidence):
         currents, steps: each block's whitened currents of linear features, and its steps.
         standard: a sample of the positions, less their mean and over their spread at each time.
     """
+
+    steady = False
 
     clock: Clock
     counted: np.ndarray
@@ -204,8 +212,8 @@ class DrivenEvidence(FieldEvidence):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SeriesEvidence(Evidence):
-    """The same for the general method.
+class SeriesEvidence(MotionEvidence):
+    """What the general method adds.
 
     Attributes:
         gaussian: whether the linear model's residuals pass for Gaussian noise.
@@ -233,7 +241,7 @@ class SeriesEvidence(Evidence):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelEvidence(Evidence):
-    """The same for a given model, whose entropy has ``spread`` times its usual deviation."""
+class ModelEvidence(MotionEvidence):
+    """What a given model adds: its entropy has ``spread`` times its usual deviation."""
 
     spread: float

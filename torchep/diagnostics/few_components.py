@@ -1,12 +1,12 @@
 """Much of what moves in a movie lies outside its principal components."""
 
-from torchep.diagnostics.evidence import Finding, MovieEvidence
+from torchep.diagnostics.evidence import Evidence, Finding
 
 # In the accuracy study, the numbers of components that lose much of the rate hold less than this.
 _LEAST_HELD = 0.9
 
 
-def check(evidence: MovieEvidence) -> Finding | None:
+def check(evidence: Evidence) -> Finding | None:
     if evidence.held >= _LEAST_HELD:
         return None
     return Finding(

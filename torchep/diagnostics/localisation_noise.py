@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import FieldEvidence, Finding
 
 # Noise with this share of the variance halves the rate of a current that turns once in the spread.
 _MOST_SHARE = 0.2
 
 
-def check(evidence: Evidence) -> Finding | None:
+def check(evidence: FieldEvidence) -> Finding | None:
     _, c1, c2, _ = evidence.motion.averaged.whitened
     share = np.linalg.eigvalsh(c2 - c1)[-1]
     if share <= _MOST_SHARE or not evidence.motion.noise.any():

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchep.data.columns import by_columns
 from torchep.data.scales import LEAST_MEMORY, Scales
-from torchep.data.trajectories import Chunk, Trajectories, counting
+from torchep.data.trajectories import Chunk, Trajectories, frame_numbers
 from torchep.devices import to_host
 from torchep.stats.linear_algebra import inverse_root
 
@@ -102,7 +102,5 @@ def track_and_frame(data: Trajectories, sample: Chunk) -> tuple[np.ndarray, np.n
     """Return each sampled frame's track, counted in order, and its place in that track."""
     begins = np.diff(data.track, prepend=-1) != 0
     track = (np.cumsum(begins) - 1)[sample.segments]
-    first = data.first_frame[sample.segments] + sample.starts - data.starts[sample.segments]
-    first -= data.first_frame[begins][track]
-    lengths = sample.lengths
-    return np.repeat(track, lengths), np.repeat(first, lengths) + counting(lengths)
+    track = np.repeat(track, sample.lengths)
+    return track, frame_numbers(data, sample) - data.first_frame[begins][track]

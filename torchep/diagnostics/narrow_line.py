@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, signal, special
 
 from torchep.devices import to_host
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import Finding, ModelEvidence, SeriesEvidence
 
 _LONGEST, _SHORTEST, _SAMPLE_VALUES = 2**16, 2**8, 2**19
 # A line must stand this many times above the median of the bins around it. A resonance does so
@@ -19,7 +19,7 @@ _LEAST_TURNS = 50
 _LEVEL = 1e-4
 
 
-def check(evidence: Evidence) -> Finding | None:
+def check(evidence: SeriesEvidence | ModelEvidence) -> Finding | None:
     data = evidence.data
     length = min(_LONGEST, data.typical_length(), data.steps // 8)
     if not evidence.detected or length < _SHORTEST:

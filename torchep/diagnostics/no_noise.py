@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchep.diagnostics.evidence import FieldEvidence, Finding
-from torchep.diagnostics.smooth_motion import FATAL
+from torchep.diagnostics.smooth_motion import FATAL, NOT_DIFFUSIVE
 
 
 def check(evidence: FieldEvidence) -> Finding | None:
@@ -17,4 +17,5 @@ def check(evidence: FieldEvidence) -> Finding | None:
         f"Coordinate {evidence.named(noiseless)} moves with almost no noise, as a stage, a trap or "
         "a clock does. That reads as unlimited dissipation, so no rate is given. Leave it out "
         "(--columns), or pass positions relative to it.",
+        NOT_DIFFUSIVE,
     )

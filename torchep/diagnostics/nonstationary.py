@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import Finding, MotionEvidence
 from torchep.diagnostics.motion import track_and_frame
 
 # The changes from start to end, in units of the spread, the variance and the step's variance, that
@@ -11,7 +11,9 @@ _POSITION, _SPREAD, _STEPS, _SIGMAS = 0.5, 0.3, 0.2, 5
 _GROUPS = 40
 
 
-def check(evidence: Evidence) -> Finding | None:
+def check(evidence: MotionEvidence) -> Finding | None:
+    if not evidence.steady:
+        return None
     data, sample, scales = evidence.data, evidence.motion.single, evidence.scales
     track, frame = track_and_frame(data, sample.runs)
     begins, ends = (np.diff(data.track, **{side: -1}) != 0 for side in ("prepend", "append"))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import Finding, MotionEvidence
 
 # Shares of the steps, and how much of the summed squares they may hold. Gaussian steps hold 0.05,
 # 0.14 and 0.33.
@@ -11,7 +11,7 @@ _SHARES = {0.005: 0.5, 0.02: 0.6, 0.06: 0.8}
 _LEAST_JUMP = 5
 
 
-def check(evidence: Evidence) -> Finding | None:
+def check(evidence: MotionEvidence) -> Finding | None:
     squares = evidence.motion.single.steps**2
     counts = [max(int(share * evidence.motion.single.counts[0]), 1) for share in _SHARES]
     largest = np.sort(np.partition(squares, -max(counts), axis=1)[:, -max(counts) :])[:, ::-1]

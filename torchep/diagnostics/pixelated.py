@@ -16,6 +16,7 @@ def check(evidence: FieldEvidence) -> Finding | None:
             f"A coordinate reads exactly the same in {averaging.unmoved:.0%} of the steps, even "
             "after frames are averaged: it is rounded too coarsely, or stuck. Its steps do not "
             f"show the motion, so no rate is given. {remedy}",
+            "the positions are rounded too coarsely to show diffusion",
         )
     strained = averaging.stride > 1 and evidence.motion.averaged.relaxation > MOST_RELAXATION
     if averaging.unmoved <= (_ROUNDED if strained else MOST_UNMOVED):

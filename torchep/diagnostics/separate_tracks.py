@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchep.data.trajectories import Trajectories, read_rows
 from torchep.devices import to_host
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import Finding, MotionEvidence
 
 _POINTS, _BATCHES = 32, 8
 _FEWEST_FRAMES, _RUN_ROWS = 5, 512
@@ -34,7 +34,7 @@ _LAGS, _LEVEL, _FLAT = (6, 12, 24), 1.9, 1.1
 
 
 @dataclass(frozen=True)
-class _Sample:
+class _TrackSample:
     """Evenly spaced points of some tracks.
 
     Attributes:
@@ -50,7 +50,7 @@ class _Sample:
     weights: np.ndarray
 
 
-def check(evidence: Evidence) -> Finding | None:
+def check(evidence: MotionEvidence) -> Finding | None:
     if not any(map(are_apart, evidence.steady_parts)):
         return None
     return Finding(
@@ -129,7 +129,7 @@ def _means_differ(z: np.ndarray, weights: np.ndarray, dimensions: int) -> bool:
     return bool(special.fdtrc(freedom, rest, between / (freedom * within + 1e-300)) < _CHANCE)
 
 
-def _is_confined(z: np.ndarray, sample: _Sample) -> bool:
+def _is_confined(z: np.ndarray, sample: _TrackSample) -> bool:
     """Whether the tracks spread far less than they would by diffusing freely.
 
     A free track's variance is the mean of γ over all its pairs of points, and γ(ℓ) = Dℓ. Here D is
@@ -182,7 +182,7 @@ def _mean(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return mean, np.sqrt(squares @ np.square(values - mean) / (1 - squares.sum()))
 
 
-def _sample(data: Trajectories) -> _Sample | None:
+def _sample(data: Trajectories) -> _TrackSample | None:
     """Tracks chosen in proportion to their frames; None if there are not two to compare."""
     straight = [i for i, period in enumerate(data.period) if not period]
     ends = np.cumsum(data.lengths)
@@ -207,7 +207,7 @@ def _sample(data: Trajectories) -> _Sample | None:
     spacing = np.diff(times, append=lengths[tracks, None])
     present = ahead < np.minimum(data.stops[segment] - rows, spacing + 2)[..., None]
     x = _rows(data, rows[..., None] + ahead * present)[..., straight]
-    return _Sample(x - x[0, 0, 0], present, times, repeats / count)
+    return _TrackSample(x - x[0, 0, 0], present, times, repeats / count)
 
 
 def _rows(data: Trajectories, rows: np.ndarray) -> np.ndarray:

@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import Finding, MotionEvidence
 
 # The error bar rests on 15 independent groups, each of at least two relaxation times.
 _LEAST_RELAXATIONS = 30
 
 
-def check(evidence: Evidence) -> Finding | None:
-    data = evidence.data
+def check(evidence: MotionEvidence) -> Finding | None:
+    # Without a current, the error of many units is all thermal noise, which has no memory.
+    if not evidence.steady or (evidence.simultaneous and not evidence.detected):
+        return None
+    data = evidence.blocks.data
     durations = np.bincount(data.track, data.lengths - 1) * data.time_step
-    relaxations = np.maximum(durations[durations > 0] / evidence.scales.relaxation_time, 1).sum()
+    relaxations = np.maximum(durations[durations > 0] / evidence.memory, 1).sum()
     if relaxations >= _LEAST_RELAXATIONS:
         return None
     return Finding(

@@ -9,6 +9,7 @@ from torchep.diagnostics.motion import SMOOTH
 
 # By now the diffusion is off by most of its value.
 FATAL = 0.15
+NOT_DIFFUSIVE = "the motion is smooth, as with inertia or a filter, and not diffusive"
 
 
 def check(evidence: FieldEvidence) -> Finding | None:
@@ -21,6 +22,7 @@ def check(evidence: FieldEvidence) -> Finding | None:
             "does this, as does a drive of several k_B per frame. No correction can be trusted, so "
             "no rate is given. Use unfiltered positions; for inertia, keep frames further apart "
             "than the velocity's memory; for a strong drive, record faster.",
+            NOT_DIFFUSIVE,
         )
     if evidence.smoothness(averaged=False) <= SMOOTH:
         return None
@@ -28,7 +30,7 @@ def check(evidence: FieldEvidence) -> Finding | None:
     remedy = "Use unfiltered positions if you have them."
     if left > MOST_CURVATURE:
         effect = "The correction covers one exposure only, so the rate may be too high."
-        return Finding("doubtful", f"{cause} {effect} {remedy}")
+        return Finding("doubtful", f"{cause} {effect} {remedy}", NOT_DIFFUSIVE)
     return Finding(
         "lower_bound",
         f"{cause} Frames were averaged in groups of {stride} to get past it, so faster dissipation "

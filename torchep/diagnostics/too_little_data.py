@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchep.diagnostics.evidence import Finding, RateEvidence
+from torchep.diagnostics.evidence import Evidence, Finding
 from torchep.stats.interval import Rate
 
 # The relative error that the advice aims at, and that from which it is given.
@@ -11,7 +11,7 @@ _WANTED_ERROR, _MOST_ERROR = 0.2, 0.3
 _NEGLIGIBLE = 0.05
 
 
-def check(evidence: RateEvidence) -> Finding | None:
+def check(evidence: Evidence) -> Finding | None:
     rate = evidence.rate
     if not evidence.detected and rate.ci95[1] > _NEGLIGIBLE * evidence.relaxation_rate:
         return Finding(

@@ -1,6 +1,6 @@
 """Signs that another field would find more of the current."""
 
-from torchep.diagnostics.evidence import FieldEvidence, Finding
+from torchep.diagnostics.evidence import FieldEvidence, Finding, UnitEvidence
 
 # A smaller share of the rate is not worth a warning.
 _LEAST_GAIN = 0.05
@@ -20,7 +20,7 @@ def check(evidence: FieldEvidence) -> Finding | None:
             "Read its rate as a lower bound. Leave out field and fit, so that larger fields are "
             "tried; if they were left out, record more."
         )
-    elif evidence.missed > _LEAST_GAIN and evidence.shared_network:
+    elif evidence.missed > _LEAST_GAIN and isinstance(evidence, UnitEvidence) and evidence.network:
         message = (
             f"About {evidence.missed:.0%} of the rate lies in the finest features or beyond them. "
             "A network was trained for that part, but nothing shows that it found all of it. Read "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.diagnostics.evidence import Finding, MotionEvidence
 from torchep.diagnostics.motion import track_and_frame
 
 # Steps whose variance differs by this share between tracks cost a tenth of the rate.
@@ -13,7 +13,9 @@ _LEAST_FRAMES, _LEAST_RUNS = 30, 10
 _MOST_SCATTER = 20
 
 
-def check(evidence: Evidence) -> Finding | None:
+def check(evidence: MotionEvidence) -> Finding | None:
+    if evidence.simultaneous:
+        return None
     data, rate = evidence.data, evidence.rate
     scatter = rate.resolution * data.steps * data.time_step / 2
     if _steps_differ(evidence):
@@ -30,7 +32,7 @@ def check(evidence: Evidence) -> Finding | None:
     )
 
 
-def _steps_differ(evidence: Evidence) -> bool:
+def _steps_differ(evidence: MotionEvidence) -> bool:
     """Compare the log variance of the steps between tracks with that between runs of one track."""
     sample = evidence.motion.single
     lengths = sample.runs.lengths

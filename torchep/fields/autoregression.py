@@ -8,17 +8,19 @@ Its mean is the divergence rate per frame if both models are right. Since h chan
 direction of time, its mean in a reversible series is zero however wrong they are.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchep.data.trajectories import unwrap
+from torchep.data.trajectories import Trajectories, unwrap
+from torchep.devices import widest_float
 from torchep.errors import InputError
-from torchep.fields.base import Stored
+from torchep.fields.base import Arguments, FittedModule, Stored, check_periods
 from torchep.fields.past import WIDTHS, Past
 from torchep.limits import MAX_DIMENSIONS
-from torchep.modules import PreciseModule
+from torchep.modules import copy_to
 
 _HIDDEN = 64
 # Enough Gaussians for a core, a heavy tail and a skew.
@@ -71,7 +73,7 @@ class Mixture(nn.Module):
         return (gaussians + logits.squeeze(-2).log_softmax(-2)).logsumexp(-2)
 
 
-class Autoregression(PreciseModule):
+class Autoregression(FittedModule):
     """The general method's model. It maps (..., frames, dim) tracks to (..., frames - reach) h.
 
     Attributes:
@@ -113,6 +115,25 @@ class Autoregression(PreciseModule):
         if self.network is not None:
             g = g.clamp(-_LOG_ODDS, _LOG_ODDS)
         return (g[0] - g[1]) / 2
+
+    def options(self) -> dict[str, Any]:
+        return {"dynamics": "general"}
+
+    def placed(self, data: Trajectories) -> Self:
+        """Return a copy that serves ``data``, or refuse the data."""
+        copy = copy_to(self, data.device).requires_grad_(False)
+        # The network's weights stay float32, and the rest is as wide as the device allows.
+        for buffer in copy.buffers():
+            buffer.data = buffer.to(widest_float(data.device))
+        copy.past(data.sample(2, 2).x)
+        check_periods(copy.past.phases, data)
+        return copy
+
+    def example(self, rows: Callable[[], Tensor]) -> Arguments:
+        raise InputError(
+            "The general method's model reads whole tracks, and cannot be exported as a field of "
+            "positions. Use save_field, or dynamics='overdamped'."
+        )
 
     def settings(self) -> dict[str, Any]:
         """Return what a report says about the model."""

@@ -1,24 +1,60 @@
 """What every field can do, and the two ways to be one: normalised, or a user's own module."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchep.data.scales import Scales
+from torchep.data.trajectories import Trajectories
+from torchep.devices import to_host
+from torchep.errors import InputError
 from torchep.fields.coordinates import Coordinates
 from torchep.modules import PreciseModule
 from torchep.options import FieldSpec
 
+# An example of each argument of a module, with its axes that may have any length.
+Arguments = list[tuple[Tensor, list[int]]]
 
-class Field(PreciseModule):
-    """A map from (..., dim) positions to (..., dim) values d(x), in the data's units."""
+
+class FittedModule(PreciseModule):
+    """Anything that a fit returns as ``report.field``. It states what it can be used with."""
 
     #: The name in ``FieldSpec.family`` and in a field's file.
     family: ClassVar[str]
+
+    def options(self) -> dict[str, Any]:
+        """Return the options of ``estimate`` that data must share with the fit to be measured."""
+        return {}
+
+    def example(self, rows: Callable[[], Tensor]) -> Arguments:
+        """Return arguments to trace ``forward`` with. ``rows`` gives (batch, dim) positions."""
+        return [(rows(), [0])]
+
+    def settings(self) -> dict[str, Any]:
+        """Return what a report says about the module."""
+        return {"chosen_field": self.family, "gaussians": 0}
+
+
+def options_of(field: object) -> dict[str, Any]:
+    """Return the ``options`` of one of our modules. Anything else needs none."""
+    return field.options() if isinstance(field, FittedModule) else {}
+
+
+def check_periods(phases: Tensor, data: Trajectories) -> None:
+    """Refuse ``data`` whose angles are not those of a fit's (dim, angles) wavenumbers."""
+    wavenumbers = [2 * np.pi / period if period else 0.0 for period in data.period]
+    if not np.allclose(to_host(phases).sum(1), wavenumbers):
+        raise InputError("The field was fitted with other periods. Give the same period as then.")
+
+
+class Field(FittedModule):
+    """A map from (..., dim) positions to (..., dim) values d(x), in the data's units."""
+
     #: Whether the field knows the data's units, so that weights of order one are a good start.
     normalised: ClassVar[bool] = False
     #: Whether the field is linear in its weights, so that they can be solved for.
@@ -45,9 +81,9 @@ class Field(PreciseModule):
             copy._gain().mul_(factor)
         return copy
 
-    def settings(self) -> dict[str, Any]:
-        """Return what a report says about the field."""
-        return {"chosen_field": self.family, "gaussians": 0}
+    def at_times(self, x: Tensor, t: Tensor) -> Tensor:
+        """Return the field at the (...,) times ``t``, on which most fields do not depend."""
+        return self(x)
 
     def _gain(self) -> Tensor:
         """Return the buffer to which the output is proportional."""

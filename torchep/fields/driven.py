@@ -4,16 +4,19 @@ The features φ are those of a linear, Gaussian or network field.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError
-from torchep.fields.base import NormalisedField, Stored
+from torchep.fields.base import Arguments, NormalisedField, Stored, check_periods
 from torchep.fields.basis import BasisField
 from torchep.fields.coordinates import Coordinates
 from torchep.fields.families import describe, skeleton
+from torchep.modules import copy_to
 
 _INNER = ("linear", "gaussian", "network")
 
@@ -39,10 +42,7 @@ class DrivenField(NormalisedField):
         description = stored.description.get("inner")
         if not isinstance(description, dict) or description.get("family") not in _INNER:
             raise ValueError("its inner field is not described")
-        shapes = {
-            n.removeprefix("inner."): s for n, s in stored.shapes.items() if n.startswith("inner.")
-        }
-        inner: Any = skeleton(Stored(description, shapes))
+        inner: Any = skeleton(stored.part("inner.", description))
         start, duration = (stored.description.get(name) for name in ("start", "duration"))
         if not (isinstance(start, float) and isinstance(duration, float)):
             raise ValueError("its times are not numbers")
@@ -61,6 +61,22 @@ class DrivenField(NormalisedField):
 
     def settings(self) -> dict[str, Any]:
         return self.inner.settings()
+
+    def options(self) -> dict[str, Any]:
+        return {"cycle": self.duration} if self.cyclic else {"time_resolved": True}
+
+    def placed(self, data: Trajectories) -> Self:
+        """Return a copy that serves ``data``, or refuse the data."""
+        copy = copy_to(self, data.device).requires_grad_(False)
+        copy(data.sample(2, 2).x, 0.0)
+        check_periods(copy.coordinates.phases, data)
+        return copy
+
+    def example(self, rows: Callable[[], Tensor]) -> Arguments:
+        return [(x := rows(), [0]), (x[:, 0].clone(), [0])]
+
+    def at_times(self, x: Tensor, t: Tensor) -> Tensor:
+        return self(x, t)
 
     def weights_at(self, t: Tensor) -> Tensor:
         """Return the (..., features, outputs) weights at the times ``t``."""

@@ -26,11 +26,10 @@ from torchep.data.layouts import Arranged, Particles
 from torchep.data.neighbours import pair_lists, tree_of
 from torchep.devices import piece_size, to_host
 from torchep.errors import InputError
-from torchep.fields.base import Stored
-from torchep.fields.portable import Arguments
+from torchep.fields.base import Arguments, Stored
 from torchep.fields.units import (
     MOST_LEVEL,
-    Levels,
+    Chains,
     UnitField,
     highest_degree,
     local_functions,
@@ -71,7 +70,7 @@ class PairField(UnitField):
     lengths: Tensor
 
     def __init__(
-        self, scales: Tensor, levels: Levels, periodic: Sequence[bool], species: Sequence[str] = ()
+        self, scales: Tensor, levels: Chains, periodic: Sequence[bool], species: Sequence[str] = ()
     ) -> None:
         self.species, self.kinds = tuple(species), max(len(species), 1)
         super().__init__(scales, levels, periodic)
@@ -91,14 +90,14 @@ class PairField(UnitField):
         fine = float(np.clip(to_host(scales[2]).mean(), *np.multiply(_FINE, coarse)))
         lengths = scales.new_tensor([closest, fine, coarse])
         bumps = int(_knot(lengths.new_tensor(reach), lengths)) - _HALF_WIDTH + 1
-        levels = Levels(highest_degree(dim, _MOST_LOCAL[wide]), min(bumps, MOST_LEVEL), 1)
+        levels = Chains(highest_degree(dim, _MOST_LOCAL[wide]), min(bumps, MOST_LEVEL), 1)
         field = cls(scales, levels, (box > 0).tolist(), sorted(set(data.species)))
         field.lengths = lengths
         return field.placed(data)
 
     @property
-    def least(self) -> Levels:
-        return Levels(1, (self.levels.neighbours + 1) // 2, 0)
+    def least(self) -> Chains:
+        return Chains(1, (self.levels.neighbours + 1) // 2, 0)
 
     @property
     def reach(self) -> float:
@@ -110,7 +109,7 @@ class PairField(UnitField):
         dense = closest + coarse * self._densities * _DENSITY_RADIUS
         return float(max(np.interp(end, knots, r), dense))
 
-    def sizes(self, levels: Levels) -> tuple[int, int, int]:
+    def sizes(self, levels: Chains) -> tuple[int, int, int]:
         dim, kinds, radii = len(self.origin), self.kinds, _DENSITIES
         return (
             kinds * local_size(dim, levels.local),
@@ -195,7 +194,7 @@ class PairField(UnitField):
             copy._kinds = np.array([self.species.index(name) for name in data.species])
         return copy
 
-    def example(self) -> Arguments:
+    def example(self, rows: Callable[[], Tensor]) -> Arguments:
         x = self.origin.new_zeros(3, 37, len(self.origin))
         arguments = [(x, [0, 1]), (self.box.clone(), []), (x.new_zeros(37, dtype=torch.int64), [0])]
         return arguments[: 3 if self.kinds > 1 else 1 + any(self.periodic)]
@@ -224,7 +223,7 @@ class PairField(UnitField):
         return super().description() | {"species": list(self.species)}
 
     @classmethod
-    def _empty(cls, scales: Tensor, levels: Levels, periodic: list[bool], stored: Stored) -> Self:
+    def _empty(cls, scales: Tensor, levels: Chains, periodic: list[bool], stored: Stored) -> Self:
         names = stored.description.get("species")
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise ValueError("its species are not described")

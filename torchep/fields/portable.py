@@ -16,11 +16,9 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchep.fields.base import Field
+from torchep.fields.base import Arguments, Field
 
 aten = torch.ops.aten
-# An example of each argument, with its axes that may have any length.
-Arguments = list[tuple[Tensor, list[int]]]
 
 
 def traced(

@@ -5,25 +5,27 @@ pixels.
 """
 
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchep.data.layouts import Grid
 from torchep.errors import InputError
-from torchep.fields.autoregression import Autoregression
-from torchep.fields.base import Field, Stored
+from torchep.fields.base import Arguments, Field, Stored, options_of
 from torchep.fields.families import describe, skeleton
 from torchep.limits import MAX_FRAME_VALUES
-from torchep.options import Layout
+from torchep.modules import copy_to
 
-_INNER = ("linear", "gaussian", "mlp", "network", "straightened", Autoregression.family)
+_INNER = ("linear", "gaussian", "mlp", "network", "straightened", "driven", "autoregression")
 
 
 class ProjectedField(Field):
     """Maps (..., channel, *space) frames, or flattened ones, to the field at each pixel.
 
-    If ``inner`` is the general method's model, it maps tracks of frames to their entropies.
+    If ``inner`` is the general method's model, it maps tracks of frames to their entropies. If
+    it depends on time, it takes the times ``t`` too.
 
     Attributes:
         mean: (channel, *space) the mean frame.
@@ -31,7 +33,6 @@ class ProjectedField(Field):
     """
 
     family = "projected"
-    layout: ClassVar[Layout] = "grid"
     mean: Tensor
     weights: Tensor
     patterns: Tensor
@@ -51,7 +52,9 @@ class ProjectedField(Field):
         if len(shape) not in (2, 3) or not 0 < math.prod(shape) <= MAX_FRAME_VALUES:
             raise ValueError(f"its frames have the shape {shape}")
         inner: Any = skeleton(stored.part("inner.", description))
-        origin = (inner.past if isinstance(inner, Autoregression) else inner.coordinates).origin
+        origin = inner.get_buffer(
+            "coordinates.origin" if isinstance(inner, Field) else "past.origin"
+        )
         weights = torch.empty(math.prod(shape), len(origin), device="meta")
         return cls(weights.new_empty(shape), weights, weights.clone(), inner)
 
@@ -61,18 +64,31 @@ class ProjectedField(Field):
     def settings(self) -> dict[str, Any]:
         return self.inner.settings()
 
+    def options(self) -> dict[str, Any]:
+        return {"layout": "grid", "components": self.weights.shape[1], **options_of(self.inner)}
+
+    def placed(self, movie: Grid) -> Self:
+        """Return a copy that serves the ``movie``, or refuse the movie."""
+        if self.mean.shape != movie.shape:
+            raise self.mismatch(movie.shape)
+        return copy_to(self, movie.device)
+
+    def example(self, rows: Callable[[], Tensor]) -> Arguments:
+        _, *others = self.inner.example(lambda: self.weights.new_zeros(3, 1))
+        return [(torch.stack([self.mean] * 3), [0]), *others]
+
     @property
     def width(self) -> int:
         return len(self.weights)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:
         whole = x.shape[-self.mean.ndim :] == self.mean.shape
         if not whole and x.shape[-1:] != (len(self.weights),):
             raise self.mismatch(tuple(x.shape))
         flat = x.flatten(-self.mean.ndim) if whole else x
         centred = (flat - self.mean.flatten()).to(self.weights.dtype)
-        values = self.inner((centred @ self.weights).float())
-        if isinstance(self.inner, Autoregression):
+        values = self.inner((centred @ self.weights).float(), *([] if t is None else [t]))
+        if not isinstance(self.inner, Field):
             return values
         d = (values.to(self.weights.dtype) @ self.weights.T).reshape(x.shape)
         return d.to(x.dtype) if x.is_floating_point() else d

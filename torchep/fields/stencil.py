@@ -10,6 +10,7 @@ An open edge repeats its last site. With a network on these features, the field 
 network whose first layer has the size of the stencil.
 """
 
+from collections.abc import Callable
 from itertools import product
 from typing import Any, Self
 
@@ -18,10 +19,9 @@ from torch import Tensor
 
 from torchep.data.layouts import Arranged, Grid
 from torchep.errors import InputError
-from torchep.fields.base import Stored
-from torchep.fields.portable import Arguments
+from torchep.fields.base import Arguments, Stored
 from torchep.fields.units import (
-    Levels,
+    Chains,
     UnitField,
     highest_degree,
     local_functions,
@@ -32,7 +32,7 @@ from torchep.limits import MAX_CHANNELS
 from torchep.modules import copy_to
 
 # The most features in each chain of a first fit and of a wide one. They bound its cost.
-_MOST = {False: Levels(15, 16, 36), True: Levels(66, 96, 136)}
+_MOST = {False: Chains(15, 16, 36), True: Chains(66, 96, 136)}
 _FURTHEST = {False: 2, True: 8}
 
 
@@ -44,18 +44,18 @@ class StencilField(UnitField):
     @classmethod
     def covering(cls, data: Arranged, scales: Tensor, wide: bool) -> Self:
         most, periodic = _MOST[wide], [length is not None for length in data.box]
-        count = cls(scales, Levels(1, 0, 0), periodic).sizes
+        count = cls(scales, Chains(1, 0, 0), periodic).sizes
         reaches = range(2, min(_FURTHEST[wide], (max(data.shape[1:]) - 1) // 2) + 1)
-        reach = max([1, *(r for r in reaches if count(Levels(1, r, 0))[1] <= most.neighbours)])
+        reach = max([1, *(r for r in reaches if count(Chains(1, r, 0))[1] <= most.neighbours)])
         degree = min(highest_degree(data.shape[0], most.local), 10 if wide else 5)
-        products = int(count(Levels(1, 1, 1))[2] <= most.products)
-        return cls(scales, Levels(degree, reach, products), periodic)
+        products = int(count(Chains(1, 1, 1))[2] <= most.products)
+        return cls(scales, Chains(degree, reach, products), periodic)
 
     @property
-    def least(self) -> Levels:
-        return Levels(1, 1, 0)
+    def least(self) -> Chains:
+        return Chains(1, 1, 0)
 
-    def sizes(self, levels: Levels) -> tuple[int, int, int]:
+    def sizes(self, levels: Chains) -> tuple[int, int, int]:
         channels, axes = len(self.origin), len(self.periodic)
         slopes = channels * (axes + 1)
         return (
@@ -115,7 +115,7 @@ class StencilField(UnitField):
         copy.periodic = tuple(length is not None for length in data.box)
         return copy
 
-    def example(self) -> Arguments:
+    def example(self, rows: Callable[[], Tensor]) -> Arguments:
         space = (37, 41)[: len(self.periodic)]
         x = self.origin.new_zeros(3, len(self.origin), *space)
         return [(x, [0, *range(2, x.ndim)])]
@@ -124,7 +124,7 @@ class StencilField(UnitField):
         return super().settings() | {"range": self.levels.neighbours}
 
     @classmethod
-    def _empty(cls, scales: Tensor, levels: Levels, periodic: list[bool], stored: Stored) -> Self:
+    def _empty(cls, scales: Tensor, levels: Chains, periodic: list[bool], stored: Stored) -> Self:
         if len(periodic) > 2 or scales.shape[1] > MAX_CHANNELS:
             raise ValueError("it has too many axes or channels")
         return cls(scales, levels, periodic)

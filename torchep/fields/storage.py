@@ -21,14 +21,10 @@ from torch import Tensor, nn
 from torchep.atomic import atomic_path
 from torchep.devices import resolve_device
 from torchep.errors import InputError, damage_errors
-from torchep.fields.autoregression import Autoregression
-from torchep.fields.base import ScaledField, Stored
+from torchep.fields.base import Arguments, FittedModule, ScaledField, Stored
 from torchep.fields.coordinates import Coordinates
-from torchep.fields.driven import DrivenField
 from torchep.fields.families import OWN_MODULE, describe, skeleton
-from torchep.fields.portable import Arguments, traced
-from torchep.fields.projected import ProjectedField
-from torchep.fields.units import UnitField
+from torchep.fields.portable import traced
 from torchep.limits import MAX_FIELD_BYTES
 from torchep.modules import copy_to
 from torchep.typed_values import convert
@@ -119,19 +115,8 @@ def export_field(
     """
     if not isinstance(field, nn.Module):
         raise InputError(f"Only a torch.nn.Module can be exported, not {type(field).__name__}.")
-    if any(isinstance(part, Autoregression) for part in field.modules()):
-        raise InputError(
-            "The general method's model reads whole tracks, and cannot be exported as a field of "
-            "positions. Use save_field, or dynamics='overdamped'."
-        )
-    if isinstance(field, UnitField):
-        arguments = field.example()
-    elif isinstance(field, ProjectedField):
-        arguments = [(torch.stack([field.mean] * 3), [0])]
-    else:
-        arguments = [(rows := _example_rows(field, example), [0])]
-        if isinstance(field, DrivenField):
-            arguments.append((rows[:, 0].clone(), [0]))
+    fitted = field if isinstance(field, FittedModule) else FittedModule()
+    arguments = fitted.example(lambda: _example_rows(field, example))
     with atomic_path(path, overwrite=overwrite) as scratch:
         program = _program(field, arguments)
         with scratch.open("wb") as file:

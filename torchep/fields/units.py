@@ -22,7 +22,6 @@ from torch import Tensor, nn
 
 from torchep.data.layouts import Arranged
 from torchep.fields.base import Field, Stored
-from torchep.fields.portable import Arguments
 from torchep.options import Layout
 
 # No field that a fit returns has a higher level, so a file that names one is damaged.
@@ -31,7 +30,7 @@ MOST_LEVEL = 32
 _KNEE = 2.0
 
 
-class Levels(NamedTuple):
+class Chains(NamedTuple):
     """The size of each chain of features."""
 
     local: int
@@ -60,7 +59,7 @@ class UnitField(Field):
     unit: ClassVar[str]
     kinds, normalised = 1, True
 
-    def __init__(self, scales: Tensor, levels: Levels, periodic: Sequence[bool]) -> None:
+    def __init__(self, scales: Tensor, levels: Chains, periodic: Sequence[bool]) -> None:
         """``scales`` holds the origin, the spread and the step as its three rows."""
         super().__init__()
         self.levels, self.periodic = levels, tuple(periodic)
@@ -76,11 +75,11 @@ class UnitField(Field):
         raise NotImplementedError
 
     @property
-    def least(self) -> Levels:
+    def least(self) -> Chains:
         """The levels that every fit keeps."""
         raise NotImplementedError
 
-    def sizes(self, levels: Levels) -> tuple[int, int, int]:
+    def sizes(self, levels: Chains) -> tuple[int, int, int]:
         """Return the number of features in each chain at ``levels``."""
         raise NotImplementedError
 
@@ -92,9 +91,8 @@ class UnitField(Field):
         """Return a copy that serves the box and the species of ``data``, or refuse the data."""
         raise NotImplementedError
 
-    def example(self) -> Arguments:
-        """Return arguments of ``forward`` to trace it with, and the axes of each that may vary."""
-        raise NotImplementedError
+    def options(self) -> dict[str, Any]:
+        return {"layout": self.layout}
 
     def bumps(self) -> np.ndarray:
         """Mark the features that are of order one in few places, which the data may hardly meet."""
@@ -112,17 +110,26 @@ class UnitField(Field):
             g = g + self.network(flat.T).T
         return (g * self.gain.float()).reshape(-1, *features.shape[1:])
 
-    def indices(self, levels: Levels) -> np.ndarray:
+    def indices(self, levels: Sequence[int]) -> np.ndarray:
         """Return the places, among this field's features, of those up to ``levels``."""
         starts = np.cumsum([0, *self.sizes(self.levels)[:-1]])
-        chains = zip(starts, self.sizes(levels), strict=True)
+        chains = zip(starts, self.sizes(Chains(*levels)), strict=True)
         return np.concatenate([start + np.arange(size) for start, size in chains])
 
-    def at(self, levels: Levels) -> Self:
-        """Return a copy with only the features up to ``levels``, and no network."""
+    def with_weight(self, levels: Sequence[int], weight: np.ndarray) -> Self:
+        """Return a copy with only the features up to ``levels``, and this ``weight`` on them."""
         copy = deepcopy(self)
-        kept = torch.as_tensor(self.indices(levels), device=self.weight.device)
-        copy.levels, copy.weight, copy.network = levels, self.weight[kept], None
+        copy.levels, copy.weight = Chains(*levels), self.weight.new_tensor(weight)
+        return copy
+
+    def within(self, levels: Chains) -> Self:
+        """Return the same field with all features up to larger ``levels``, the new ones unused."""
+        copy = self.with_weight(levels, np.zeros((sum(self.sizes(levels)), len(self.step))))
+        kept = torch.as_tensor(copy.indices(self.levels), device=self.weight.device)
+        copy.weight.index_copy_(0, kept, self.weight)
+        if copy.network is not None:
+            first = copy.network[0].get_parameter("weight")
+            first.data = first.new_zeros(len(first), len(copy.weight)).index_copy(1, kept, first)
         return copy
 
     def settings(self) -> dict[str, Any]:
@@ -145,7 +152,7 @@ class UnitField(Field):
             raise ValueError("its edges are not described")
         assert levels is not None
         scales = torch.empty(3, stored.size("origin"), device="meta")
-        field = cls._empty(scales, Levels(*levels), list(periodic or ()), stored)
+        field = cls._empty(scales, Chains(*levels), list(periodic or ()), stored)
         hidden: list[int] = []
         while (name := f"network.{2 * len(hidden)}.bias") in stored.shapes:
             hidden.append(stored.size(name))
@@ -154,7 +161,7 @@ class UnitField(Field):
         return field
 
     @classmethod
-    def _empty(cls, scales: Tensor, levels: Levels, periodic: list[bool], stored: Stored) -> Self:
+    def _empty(cls, scales: Tensor, levels: Chains, periodic: list[bool], stored: Stored) -> Self:
         raise NotImplementedError
 
     def _gain(self) -> Tensor:

@@ -1,117 +1,108 @@
-"""Which method serves a request, and why."""
+"""Which method serves a request, and why. The choice is made once, and on training data alone."""
 
 from dataclasses import replace
-from pkgutil import resolve_name
 
-from torchep.data.bleaching import unbleached
 from torchep.data.blocks import Blocks
-from torchep.data.layouts import Arranged, Grid
-from torchep.data.splits import split
-from torchep.data.states import States
-from torchep.diagnostics import MovieEvidence, amended
 from torchep.errors import InputError
-from torchep.fields.autoregression import Autoregression
-from torchep.fields.projected import ProjectedField
-from torchep.methods.general.windows import affordable_boxes
-from torchep.methods.memory import memory_in
+from torchep.methods.discrete.method import Discrete
+from torchep.methods.driven.method import Driven
+from torchep.methods.general.given import GivenModel
+from torchep.methods.general.method import General
+from torchep.methods.method import Method
 from torchep.methods.overdamped.method import Overdamped
-from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 from torchep.methods.request import Request
-from torchep.results import Result
+from torchep.methods.units.method import Units
 
-# Each is a function from a Request to a Result, and is imported when it is used.
-METHODS = {
-    "overdamped": "torchep.methods.overdamped.result:overdamped_result",
-    "discrete": "torchep.methods.discrete.result:discrete_result",
-    "driven": "torchep.methods.driven.result:driven_result",
-    "general": "torchep.methods.general.result:general_result",
+# The first one that takes the kind of data, and that answers to the options, serves.
+METHODS: tuple[type[Method], ...] = (Driven, Overdamped, GivenModel, General, Units, Discrete)
+# These say where checkpoints go if there are any, so no method refuses them.
+_ANYWHERE = ("training.folder", "training.resume")
+# With one of these, the default is the overdamped method whatever the data shows.
+_SELECTING = ("field", "fit=lightning", "window", "training.objective")
+_FOLDS, _FOLDS_IF_TRAINED, _STEPS_FOR_PROGRESS = 5, 3, 10**7
+
+
+def planned(request: Request) -> tuple[type[Method], Request]:
+    """Return the method that the options call for, and the request with that method's defaults.
+
+    An option that the method cannot use is refused here, before any work.
+    """
+    given, kind = request.given, request.kind
+    serving = (
+        method
+        for method in METHODS
+        if kind in method.kinds
+        and request.dynamics in ("auto", *method.answers)
+        and (not method.needs or set(method.needs) & set(given))
+    )
+    if (method := next(serving, None)) is None:
+        others = {name for m in METHODS if kind in m.kinds for name in m.answers}
+        raise InputError(
+            f"dynamics={request.dynamics!r} cannot go with {_KINDS[kind]}. Leave it out, or use "
+            f"{' or '.join(map(repr, sorted(others)))}{_REMEDIES.get(kind, '')}."
+        )
+    allowed = {*method.options, *_ANYWHERE}
+    if refused := [_spelled(o) for o in given if not {o, o.partition("=")[0]} & allowed]:
+        raise InputError(
+            f"{' and '.join(refused)} cannot go with {method.described}. Leave that out"
+            f"{_REMEDIES.get(kind, '')}."
+        )
+    trains = request.trains and not method.solves_networks
+    if trains and request.fit == "closed_form":
+        raise InputError(
+            "Only linear fields and Gaussians with fixed centres have a closed form, and only for "
+            "the objective 'tur'. Leave out fit."
+        )
+    folds = request.folds or (_FOLDS_IF_TRAINED if trains else _FOLDS)
+    slow = trains or request.outline.steps >= _STEPS_FOR_PROGRESS
+    progress = slow if request.progress is None else request.progress
+    return method, replace(request, folds=folds, progress=progress)
+
+
+def chosen(plan: type[Method], request: Request, first: Blocks) -> tuple[Method, str]:
+    """Return the method to run, and a clause that follows "because".
+
+    Where the options leave it open, the ``first`` fold's training blocks decide. That fold's model
+    is the one that is saved, so its held-out data has no say.
+    """
+    method = plan(request, first)
+    if reason := _settled(plan, request):
+        return method, reason
+    if not General.affords(request):
+        return method, "the data has too many coordinates for the general method"
+    assert isinstance(method, Overdamped)
+    if obstacle := method.obstacle(first):
+        return General(request, first), obstacle
+    return method, "no memory was found beyond that of a camera"
+
+
+def _settled(plan: type[Method], request: Request) -> str | None:
+    """Return the reason, if the options or the kind of data leave no choice."""
+    selecting = (name for name in _SELECTING if any(o.startswith(name) for o in request.given))
+    reasons = {
+        "a cycle was given": request.cycle,
+        "the tracks are repeats of a protocol": request.time_resolved,
+        f"the layout {request.kind!r} has no other method": plan is Units,
+        "its model was given": plan is GivenModel,
+        "it was asked for": request.dynamics != "auto",
+        "the data is a sequence of states": plan is Discrete,
+        "a field was given": request.fit == "none",
+        **{f"the option {name.partition('=')[0]} was given": True for name in selecting},
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _spelled(option: str) -> str:
+    name, _, value = option.partition("=")
+    if value == "module":
+        return "Your own module as the field"
+    return f"{name}={value!r}" if value else name
+
+
+_KINDS = {
+    "positions": "positions",
+    "states": "a sequence of states, which have no positions",
+    "grid": "layout='grid'",
+    "particles": "layout='particles'",
 }
-_SMOOTH = "the motion is smooth, as with inertia or a filter, and not diffusive"
-_COARSE = "the frames are too far apart, or too noisy, to show diffusion"
-# The warnings by which the overdamped method gives up on data that still has a divergence rate.
-_BEYOND_OVERDAMPED = {
-    ("smooth_motion", "none"): _SMOOTH,
-    ("smooth_motion", "doubtful"): _SMOOTH,
-    ("no_noise", "none"): _SMOOTH,
-    ("coarse_sampling", "none"): _COARSE,
-    ("unresolved_direction", "doubtful"): _COARSE,
-    ("pixelated", "none"): "the positions are rounded too coarsely to show diffusion",
-}
-
-
-def carry_out(request: Request) -> Result:
-    """Run the method that suits ``request``, and record its name and the reason in the settings."""
-    if isinstance(request.data, Arranged):
-        return _with_layout(request, request.data)
-    result = _run(request, *_chosen(request))
-    if _is_open(request, result.settings["dynamics"]):
-        failed = (w.code for w in result.warnings if (w.code, result.verdict) in _BEYOND_OVERDAMPED)
-        if (code := next(failed, None)) and _affords_general(request):
-            return _run(request, "general", _BEYOND_OVERDAMPED[code, result.verdict])
-    return result
-
-
-def _with_layout(request: Request, data: Arranged) -> Result:
-    """Fit a field that the units share, unless components take their place."""
-    losses: dict[str, float] = {}
-    if isinstance(data, Grid):
-        data, losses = unbleached(data)
-    request = replace(request, data=data)
-    if request.components or isinstance(request.field, ProjectedField):
-        result = resolve_name("torchep.methods.movies.result:movie_result")(request, carry_out)
-    else:
-        result = resolve_name("torchep.methods.units.result:units_result")(request)
-        reason = f"the layout {data.layout!r} has no other method"
-        settings = {"dynamics": "overdamped", "dynamics_reason": reason} | result.settings
-        result = replace(result, settings=settings)
-    return amended(result, MovieEvidence(losses=losses), ("bleaching",))
-
-
-def _run(request: Request, name: str, reason: str) -> Result:
-    if name not in METHODS:
-        raise InputError(f"There is no method {name!r}. Choose from auto, {', '.join(METHODS)}.")
-    result: Result = resolve_name(METHODS[name])(replace(request, dynamics=name))
-    return replace(result, settings={"dynamics": name, "dynamics_reason": reason} | result.settings)
-
-
-def _chosen(request: Request) -> tuple[str, str]:
-    """Return a method's name, and a clause that follows "because"."""
-    if request.driven:
-        how = "a cycle was given" if request.cycle else "the tracks are repeats of a protocol"
-        return "driven", how
-    if request.dynamics != "auto":
-        return request.dynamics, "it was asked for"
-    if isinstance(request.data, States):
-        return "discrete", "the data is a sequence of states"
-    if request.route == "none":
-        if isinstance(request.field, Autoregression):
-            return "general", "its model was given"
-        return "overdamped", "a field was given"
-    if names := request.field_options():
-        return "overdamped", f"no other method has the option {names[0]}"
-    if not _affords_general(request):
-        return "overdamped", "the data has too many coordinates for the general method"
-    # The first fold's model is the one reported, so its held-out data has no say.
-    parts = split(request.data, request.folds)
-    training = Blocks(parts, parts.training(0))
-
-    def nonlinear() -> bool:
-        return nonlinearity_of(Overdamped(request.components).frames(training), markov=False).found
-
-    if memory := memory_in(training.data, request.components, nonlinear):
-        return "general", memory
-    return "overdamped", "no memory was found beyond that of a camera"
-
-
-def _is_open(request: Request, ran: str) -> bool:
-    """Whether the overdamped method ``ran`` as a first guess, and not at the caller's wish."""
-    unasked = request.dynamics == "auto" and request.route != "none"
-    return ran == "overdamped" and unasked and not request.field_options()
-
-
-def _affords_general(request: Request) -> bool:
-    try:
-        affordable_boxes(request.data, request.components)
-    except InputError:
-        return False
-    return True
+_REMEDIES = {"grid": ", or give components too", "particles": ", or leave out the layout"}

@@ -78,7 +78,7 @@ def memory_in(
 
 
 @dataclass(frozen=True)
-class _Frames:
+class _Windows:
     """Windows of five frames, each the mean of ``stride``.
 
     Attributes:
@@ -114,7 +114,7 @@ class _Frames:
         return float(values[(fading | (values > _SMOOTH)) & (values > chance)].max(initial=0))
 
 
-def _strides(data: Trajectories, directions: np.ndarray) -> Iterator[_Frames]:
+def _strides(data: Trajectories, directions: np.ndarray) -> Iterator[_Windows]:
     rank = directions.shape[1]
     runs = data.sample(max(_SAMPLE_VALUES // data.dimensions, _LEAST_FRAMES), _RUN_FRAMES).on_host()
     x, averaged, stride = to_host(runs.x), runs, 1
@@ -129,13 +129,13 @@ def _strides(data: Trajectories, directions: np.ndarray) -> Iterator[_Frames]:
         averaged, stride = averaged.averaged(4), 4 * stride
 
 
-def _windows(runs: Chunk, directions: np.ndarray, stride: int) -> _Frames:
+def _windows(runs: Chunk, directions: np.ndarray, stride: int) -> _Windows:
     y = directions.T @ to_host(runs.x).T
     steps, count = np.diff(y), y.shape[1] - 4
     rows = np.vstack([y[:, 2:-2], *(steps[:, i : i + count] for i in range(4))])
     rows = rows.compress(runs.remaining[:count] >= 4, axis=1)
     rows -= rows.mean(1, keepdims=True)
-    return _Frames(stride, rows, rows @ rows.T / rows.shape[1])
+    return _Windows(stride, rows, rows @ rows.T / rows.shape[1])
 
 
 @dataclass(frozen=True)
@@ -149,14 +149,14 @@ class _Memory:
         directions: (rank, rank) the steps that the memory predicts, in columns, the best first.
     """
 
-    frames: _Frames
+    frames: _Windows
     correlation: float
     clarity: float
     persists: bool
     directions: np.ndarray
 
     @classmethod
-    def of(cls, frames: _Frames) -> "_Memory":
+    def of(cls, frames: _Windows) -> "_Memory":
         rank, covariance, pick = frames.rank, frames.covariance, frames.picking
         past = frames.white(np.vstack([pick(0) - pick(2), pick(1)]))
         future = frames.white(pick(0, 3))

@@ -1,197 +1,173 @@
-"""What an estimate was asked to do, with every option checked against the data's shape."""
+"""What an estimate was asked to do, with each option checked on its own."""
 
 from dataclasses import dataclass, fields
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from torch import nn
 
-from torchep.data.layouts import Arranged
-from torchep.data.states import States
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError, positive, whole
 from torchep.fields import family_class
-from torchep.fields.driven import DrivenField
-from torchep.fields.units import UnitField
+from torchep.fields.base import options_of
 from torchep.limits import LONGEST_WINDOW, MAX_FOLDS, MAX_SEED
-from torchep.methods.conflicts import check_driven, check_layout
-from torchep.options import Dynamics, Family, FieldSpec, Fit, Training
+from torchep.options import Dynamics, FieldSpec, Fit, Training
 
-# "none" measures a field that is given.
-Route = Literal["closed_form", "lightning", "none"]
-_FOLDS = {"closed_form": 5, "lightning": 3, "none": 5}
 # Fewer windows would give their variance to no better than a third.
 _LEAST_WINDOWS = 20
-_STEPS_FOR_PROGRESS = 10**7
+# The options of ``FieldSpec`` after its family, as ``Request.given`` names them.
+FIELD_OPTIONS = tuple(f"field.{option.name}" for option in fields(FieldSpec)[1:])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
-    """The options of ``estimate``, with defaults filled in. ``window`` is in steps.
+    """The options of ``estimate``. ``fit`` is "none" for ``apply``, and ``window`` is in steps.
 
-    ``may_train`` lets the default field turn to a network, although the route is the closed form.
+    Attributes:
+        outline: the data's tracks, gaps and names, with zeros in place of its values.
+        folds, progress: None until ``choice.planned`` has filled in the method's defaults.
     """
 
-    data: Trajectories
-    field: FieldSpec | nn.Module
-    route: Route
-    window: int
-    components: int | None
-    folds: int
-    kernel: bool
-    training: Training | None
-    seed: int
-    progress: bool
+    outline: Trajectories
+    field: FieldSpec | nn.Module = FieldSpec()  # noqa: RUF009
+    fit: Fit | Literal["none"] = "auto"
     dynamics: str = "auto"
-    may_train: bool = False
     time_resolved: bool = False
     cycle: float | None = None
+    window: int = 1
+    components: int | None = None
+    folds: Any = None
+    kernel: bool = False
+    training: Training = Training()  # noqa: RUF009
+    seed: int = 0
+    progress: Any = None
 
     @property
-    def driven(self) -> bool:
-        """Whether the rate is wanted over time."""
-        return self.time_resolved or self.cycle is not None
+    def given(self) -> list[str]:
+        """Name the options that differ from their defaults, and that not every method has.
+
+        Those with a few choices are named with the choice, as in "fit=lightning".
+        """
+        names = [f"fit={self.fit}"] * (self.fit != "auto")
+        if self.fit != "none" and self.family != "auto":
+            names.append(f"field={self.family}")
+        names += _changed(self.spec, "field.", "family") + _changed(self.training, "training.")
+        plain = ("time_resolved", "cycle", "window", "components")
+        return [*(name for name in plain if getattr(self, name) != getattr(Request, name)), *names]
 
     @property
-    def family(self) -> str | None:
-        return self.field.family if isinstance(self.field, FieldSpec) else None
+    def spec(self) -> FieldSpec:
+        """The field's description, which for a module is the default one."""
+        return self.field if isinstance(self.field, FieldSpec) else FieldSpec()
+
+    @property
+    def family(self) -> str:
+        return self.field.family if isinstance(self.field, FieldSpec) else "module"
+
+    @property
+    def kind(self) -> str:
+        """The kind of data that the method will see. A movie's components are plain positions."""
+        projected = self.components or options_of(self.field).get("components")
+        return "positions" if self.outline.kind == "grid" and projected else self.outline.kind
+
+    @property
+    def solvable(self) -> bool:
+        """Whether the field is linear in all that is fitted of it."""
+        named = isinstance(self.field, FieldSpec) and not self.spec.trainable_centres
+        return named and family_class(self.family).closed_form
+
+    @property
+    def trains(self) -> bool:
+        """Whether the options call for gradient descent, whatever the data is like."""
+        solved = self.fit != "lightning" and self.solvable and self.training.objective == "tur"
+        return self.fit != "none" and not solved
+
+    @property
+    def may_train(self) -> bool:
+        """Whether a network is tried where the closed form falls short."""
+        return self.fit == self.family == "auto"
 
     @property
     def partial(self) -> bool:
         """Whether the options themselves leave a part of the motion out."""
-        fewer = (self.components or self.data.dimensions) < self.data.dimensions
-        return fewer or self.route == "none"
-
-    def field_options(self) -> list[str]:
-        """Name the options that were set, and that only the overdamped method has."""
-        given = {
-            "field": self.field != FieldSpec(),
-            "fit": self.route == "lightning",
-            "window": self.window > 1,
-        }
-        return [name for name, is_set in given.items() if is_set]
-
-    def unused(self, trained: bool = False) -> list[str]:
-        """Name the options that were set, and that have no effect on this method and route."""
-        names = [] if self.dynamics == "overdamped" else self.field_options()
-        if self.training and not trained:
-            changed = (f for f in fields(Training) if getattr(self.training, f.name) != f.default)
-            names += [f"training.{option.name}" for option in changed]
-        spec = self.field
-        if (
-            isinstance(spec, FieldSpec)
-            and spec.family not in ("auto", "mlp")
-            and tuple(spec.hidden) != FieldSpec.hidden
-        ):
-            names.append("field.hidden")
-        return names
+        dimensions = self.outline.dimensions
+        return self.fit == "none" or (self.components or dimensions) < dimensions
 
 
-def checked_request(
-    data: Trajectories,
-    field: Family | FieldSpec | nn.Module,
-    route: Fit | Route = "auto",
-    *,
-    dynamics: Dynamics = "auto",
-    time_resolved: bool = False,
-    cycle: float | None = None,
-    window: float | None = None,
-    components: int | None = None,
-    folds: int | None = None,
-    kernel: bool = False,
-    training: Training | None = None,
-    seed: int = 0,
-    progress: bool | None = None,
-) -> Request:
-    """Refuse options that cannot be used, as far as that shows from the shape of ``data``."""
-    if dynamics not in get_args(Dynamics):
-        choices = ", ".join(get_args(Dynamics))
-        raise InputError(f"Unknown dynamics {dynamics!r}. Choose from {choices}.")
-    if isinstance(data, States) and (route == "none" or dynamics not in ("auto", "discrete")):
+def checked_request(data: Trajectories, period: Any = None, **options: Any) -> Request:
+    """Refuse any of the ``options`` of ``estimate`` or ``apply`` whose own value is impossible."""
+    if options["fit"] == "none":
+        implied = options_of(options["field"])
+        options |= {n: implied[n] for n in ("dynamics", "time_resolved", "cycle") if n in implied}
+    elif not isinstance(options["field"], FieldSpec | nn.Module):
+        options["field"] = FieldSpec(options["field"])
+    checks: dict[str, Any] = {
+        "cycle": lambda value: positive("cycle", value),
+        "window": lambda value: _window_steps(value, data),
+        "components": lambda value: whole("components", value, most=data.dimensions),
+        "folds": lambda value: whole("folds", value, 2, MAX_FOLDS),
+        "seed": lambda value: whole("seed", value, 0, MAX_SEED),
+        "kernel": bool,
+    }
+    # None stands for the default, for the options that have that in their type.
+    unset = ("cycle", "window", "components", "folds", "training")
+    options = {n: value for n, value in options.items() if value is not None or n not in unset}
+    options |= {name: check(options[name]) for name, check in checks.items() if name in options}
+    request = Request(outline=data.outline(), **options)
+    data.time_step  # noqa: B018  (refuses data without one)
+    one_of("dynamics", request.dynamics, Dynamics)
+    if not isinstance(request.training, Training):
+        raise InputError("training must be a torchep.Training, such as Training(max_epochs=20).")
+    if not isinstance(request.time_resolved, bool):
+        raise InputError(f"time_resolved must be True or False, not {request.time_resolved!r}.")
+    if request.time_resolved and request.cycle:
+        raise InputError(
+            "Give either time_resolved, for tracks that each repeat a protocol once, or cycle, for "
+            "periodic driving. A cycle alone already gives the rate over time."
+        )
+    if request.components and request.family == "module":
+        raise InputError("components cannot reshape your own module. Leave it out.")
+    if period is not None and request.kind != data.kind:
+        raise InputError("A movie's components make no use of its period. Leave one of them out.")
+    _check_field(request)
+    return request
+
+
+def one_of(name: str, value: Any, choices: Any) -> Any:
+    """Return ``value`` if it is one of the literal ``choices``."""
+    if value not in get_args(choices):
+        raise InputError(f"Unknown {name} {value!r}. Choose from {', '.join(get_args(choices))}.")
+    return value
+
+
+def _check_field(request: Request) -> None:
+    """Refuse a fitted field whose own statement of how it was fitted does not suit the request."""
+    implied, kind = options_of(request.field), request.outline.kind
+    layout = implied.get("layout", "positions")
+    if request.family == "module" and kind != layout and "layout" in implied:
+        raise InputError("This field was fitted with a layout. Give the data the same layout.")
+    if request.fit == "none" and kind != layout:
         raise InputError(
             "The data is a sequence of states, which have no positions. Use estimate, with "
             "dynamics='discrete'."
+            if kind == "states"
+            else f"layout={kind!r} cannot go with a field that was fitted without it."
         )
-    if isinstance(data, Arranged) and dynamics == "discrete":
-        raise InputError("dynamics='discrete' takes one sequence of states. Leave layout out.")
-    if route != "none" and not isinstance(field, FieldSpec | nn.Module):
-        field = FieldSpec(field)
-    if not isinstance(training, Training | None):
-        raise InputError("training must be a torchep.Training, such as Training(max_epochs=20).")
-    may_train = route == "auto" and isinstance(field, FieldSpec) and field.family == "auto"
-    if not isinstance(time_resolved, bool):
-        raise InputError(f"time_resolved must be True or False, not {time_resolved!r}.")
-    cycle = None if cycle is None else positive("cycle", cycle)
-    if isinstance(field, DrivenField):
-        if route != "none":
-            raise InputError(
-                "This field depends on time and cannot be trained further. Measure it with apply, "
-                "or leave out field."
-            )
-        time_resolved, cycle = not field.cyclic, field.duration if field.cyclic else None
-    if time_resolved or cycle is not None:
-        check_driven(
-            data,
-            field,
-            route,
-            dynamics,
-            _window_steps(window, data),
-            training,
-            time_resolved,
-            cycle,
-        )
-        # Even a network's output weights are solved for.
-        route = "closed_form" if route == "auto" and not has_closed_form(field) else route
-    if isinstance(data, Arranged) or isinstance(field, UnitField):
-        check_layout(
-            data, field, route, dynamics, _window_steps(window, data), components, training
-        )
-    if route == "auto":
-        solvable = has_closed_form(field) and (training is None or training.objective == "tur")
-        route = "closed_form" if solvable else "lightning"
-    elif route == "closed_form" and not (has_closed_form(field) or time_resolved or cycle):
+    if request.fit != "none" and implied.keys() & {"dynamics", "time_resolved", "cycle"}:
         raise InputError(
-            "Only linear fields and Gaussians with fixed centres have a closed form. "
-            "Leave out fit, or use fit='lightning'."
+            "This field is not one of positions alone, and cannot be trained further. Measure it "
+            "with apply, or leave out field."
         )
-    if components is not None:
-        components = whole("components", components, most=data.dimensions)
-        if isinstance(field, nn.Module):
-            raise InputError("components cannot reshape your own module. Leave it out.")
-    slow = route == "lightning" or data.steps >= _STEPS_FOR_PROGRESS
-    return Request(
-        data,
-        field,  # type: ignore[arg-type]
-        route,
-        _window_steps(window, data),
-        components,
-        _FOLDS[route] if folds is None else whole("folds", folds, 2, MAX_FOLDS),
-        bool(kernel),
-        training,
-        whole("seed", seed, 0, MAX_SEED),
-        slow if progress is None else progress,
-        dynamics,
-        may_train,
-        time_resolved,
-        cycle,
-    )
 
 
-def checked_fit(fit: Fit) -> Fit:
-    if fit not in get_args(Fit):
-        raise InputError(f"Unknown fit {fit!r}. Choose from {', '.join(get_args(Fit))}.")
-    return fit
+def _changed(options: Any, prefix: str, apart_from: str = "") -> list[str]:
+    """Name the attributes of a dataclass that differ from their defaults."""
+    values = ((f, getattr(options, f.name)) for f in fields(options) if f.name != apart_from)
+    plain = ((f, tuple(value) if isinstance(value, list) else value) for f, value in values)
+    return [prefix + f.name for f, value in plain if value != f.default]
 
 
-def has_closed_form(field: object) -> bool:
-    if not isinstance(field, FieldSpec):
-        return False
-    return family_class(field.family).closed_form and not field.trainable_centres
-
-
-def _window_steps(window: float | None, data: Trajectories) -> int:
+def _window_steps(window: float, data: Trajectories) -> int:
     dt = data.time_step
-    if window is None:
-        return 1
     steps = positive("window", window) / dt
     if steps < 0.99:
         raise InputError(

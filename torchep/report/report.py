@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from torchep.errors import InputError
-from torchep.fields.autoregression import Autoregression
+from torchep.fields.base import options_of
 from torchep.report import json_file, page, storage, table
 from torchep.results import Curve, Exact, Result
 from torchep.systems import DrivenSystem
@@ -48,9 +48,7 @@ class Report(Result):
             )
         if isinstance(system, DrivenSystem) or self.settings.get("dynamics") == "driven":
             return self._compared_in_time(system)
-        values = exact_values(
-            system, None if isinstance(self.field, Autoregression) else self.field
-        )
+        values = exact_values(system, None if "dynamics" in options_of(self.field) else self.field)
         reasons = {k: v for k, v in self.reasons.items() if k.partition(".")[0] != "exact"}
         reasons |= {f"exact.{k.removeprefix('exact.')}": v for k, v in values.reasons.items()}
         if self.markov.pairs or self.per_unit:  # These tables have no bounds to explain.

@@ -11,6 +11,7 @@ _MOST_NAMES = 12
 _FITS = {
     "closed_form": ", fitted in closed form",
     "lightning": ", trained with Lightning",
+    "descent": ", trained by gradient descent",
     "none": ", given and not fitted",
 }
 _TIME_UNITS = {

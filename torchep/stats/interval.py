@@ -37,6 +37,10 @@ class Scores(NamedTuple):
     entropy: np.ndarray
     spread: np.ndarray
 
+    def accumulated(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the time and the entropy up to each block's edge."""
+        return np.append(0, self.time.cumsum()), np.append(0, self.entropy.cumsum())
+
 
 @dataclass(frozen=True)
 class Rate:

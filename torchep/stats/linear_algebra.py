@@ -3,12 +3,20 @@
 import numpy as np
 from scipy import linalg
 
+from torchep.stats.tolerances import TINY
+
 
 def inverse_root(matrix: np.ndarray, floor: float = 1e-12) -> np.ndarray:
     """Return the symmetric M^(-1/2), with eigenvalues raised to ``floor`` times the largest."""
     values, vectors = np.linalg.eigh(matrix)
     values = np.maximum(values, max(floor * values[-1], 1e-300))
     return (vectors / np.sqrt(values)) @ vectors.T
+
+
+def matrix_power(matrices: np.ndarray, exponent: float) -> np.ndarray:
+    """Raise each of some (..., n, n) positive symmetric ``matrices`` to a power."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * values.clip(TINY)[..., None, :] ** exponent @ vectors.mT
 
 
 def cholesky(covariance: np.ndarray, ridge: np.ndarray | float = 0.0) -> np.ndarray:

@@ -4,8 +4,9 @@ import pytest
 import torchep
 from torchep.data.blocks import Blocks
 from torchep.data.conversion import as_trajectories
-from torchep.methods.driven.method import Driven
+from torchep.methods.driven.fitting import fit_driven
 from torchep.methods.driven.repeats import aligned
+from torchep.methods.request import Request
 
 
 def test_relaxation_within_narrow_wells_counts_as_an_error_of_the_extrapolation():
@@ -13,8 +14,8 @@ def test_relaxation_within_narrow_wells_counts_as_an_error_of_the_extrapolation(
     x = torchep.DrivenTrap().simulate(50, 0.15, 2000)
     x[::2] += 30
     repeats = aligned(as_trajectories(x, 0.15), None, 2, 1)
-    method = Driven(repeats, np.full(49, 1 / 2000), torchep.FieldSpec("linear"))
-    model = method.fit(Blocks(repeats.split), 0)
+    request = Request(outline=repeats.split.data.outline(), field=torchep.FieldSpec("linear"))
+    model = fit_driven(request, Blocks(repeats.split), repeats.clock, np.ones(49, bool), None)
     diffusion = model.equations.diffusion
     assert diffusion.decay < 0.01
     # The standard error is 0.006.

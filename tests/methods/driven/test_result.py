@@ -216,10 +216,10 @@ def test_noise_that_depends_on_position_is_noticed(x):
     assert found.verdict == "doubtful"
 
 
-def test_a_saved_network_measures_new_repeats_at_another_frame_rate(x, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchep.methods.overdamped.feature_search._ROUND_STEPS", 20)
-    monkeypatch.setattr("torchep.methods.overdamped.feature_search.MOST_ROUNDS", 1)
-    fitted = estimate(x[:2000], field=FieldSpec("mlp", hidden=(52,)))
+def test_a_saved_network_measures_new_repeats_at_another_frame_rate(x, tmp_path):
+    fitted = estimate(
+        x[:2000], field=FieldSpec("mlp", hidden=(52,)), training=torchep.Training(max_epochs=1)
+    )
     assert fitted.settings["chosen_field"] == "mlp"
     torchep.save_field(fitted.field, tmp_path / "field.safetensors")
     field = torchep.load_field(tmp_path / "field.safetensors")

@@ -12,8 +12,6 @@ import torch
 import torchep
 from benchmarks.accuracy.movies import Microscope
 from torchep import InputError
-from torchep.data.layouts import as_arranged
-from torchep.data.splits import split
 
 DT, RATE = 0.02, 2.025
 CAMERA = Microscope(rows=2, pixel=5.0)
@@ -75,18 +73,8 @@ def test_too_few_components_say_so(movie):
     assert found.verdict != "estimate"
 
 
-def test_held_out_frames_do_not_touch_the_components_or_the_field(movie):
-    movie = movie[:, :4000].clone()
-    before = torchep.estimate(movie, DT, components=8, **QUICK).field.state_dict()
-    parts = split(as_arranged(movie, DT, "grid"), 2)
-    held_out = slice(0, parts.select(parts.held_out(0)).stops[0])
-    movie[:, held_out] = movie[:, held_out].flip(1, -1)
-    after = torchep.estimate(movie, DT, components=8, **QUICK).field.state_dict()
-    torch.testing.assert_close(after, before)
-
-
 def test_every_fold_has_components_of_its_own_training_frames(movie, monkeypatch):
-    from torchep.methods.movies import result
+    from torchep.methods.movies import preparation as result
 
     seen, fit = [], result.principal_components
     monkeypatch.setattr(

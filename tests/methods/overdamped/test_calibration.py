@@ -10,8 +10,8 @@ from torchep.data.blocks import Blocks
 from torchep.data.conversion import as_trajectories
 from torchep.data.splits import split
 from torchep.fields import ScaledField
-from torchep.methods.overdamped.calibration import calibrate, field_sums
-from torchep.methods.overdamped.method import Overdamped
+from torchep.methods.overdamped.frames import Frames
+from torchep.methods.overdamped.moments import Gauge, field_sums
 from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 from torchep.stats.jackknife import mean_rate
 
@@ -28,17 +28,19 @@ class Function(nn.Module):
 
 
 def frames_of(x, dt, period=None):
-    return Overdamped().frames(Blocks(split(as_trajectories(x, dt, period=period), 5)))
+    return Frames.fitted(Blocks(split(as_trajectories(x, dt, period=period), 5)))
 
 
 def assert_is_the_force(force, frames, precision):
     field = ScaledField(Function(force), torch.tensor(0.1))
-    found = calibrate(field, frames, nonlinearity_of(frames))
-    scores = found.scores(frames.blocks)
+    gauge = Gauge.fitted(field, frames, nonlinearity_of(frames))
+    found, scores = gauge.calibration, gauge.scores(frames.blocks)
     _, error = mean_rate(scores.entropy - scores.spread, scores.entropy)
     error = np.hypot(error, found.systematic)
     assert abs(found.scale / 10 - 1) < 4 * error < precision
-    assert scores.entropy.sum() / scores.time.sum() == pytest.approx(found.in_sample)
+    assert scores.entropy.sum() / scores.time.sum() == pytest.approx(
+        found.entropy / gauge.norm.duration
+    )
 
 
 @pytest.mark.parametrize("camera", ["plain", "noise", "blur"])

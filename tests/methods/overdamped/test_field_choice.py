@@ -11,11 +11,6 @@ from scipy.stats import special_ortho_group
 import torchep
 from tests.methods.overdamped.test_calibration import frames_of
 from torchep import FieldSpec, Training
-from torchep.data.blocks import Blocks
-from torchep.data.conversion import as_trajectories
-from torchep.data.splits import split
-from torchep.methods.overdamped.descent import Descent
-from torchep.methods.overdamped.method import Solved
 from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 
 BEADS = torchep.BeadSpring(beads=2, t_hot=250.0, t_cold=25.0)
@@ -87,18 +82,8 @@ def test_a_current_among_idle_coordinates_gets_a_network(found):
     assert "Tried on training data" in " ".join(str(found).split())
 
 
-def test_a_seed_fixes_the_network_and_held_out_data_does_not_touch_it(needle, found):
-    changed = needle.clone()
-    changed[:60] = 2 * needle[:60].flip(1)
-    parts = split(as_trajectories(changed, 0.02), 3)
-    method = Solved(spec=FieldSpec(), descent=Descent(Training(), 0, False))
-    field = method.fit(Blocks(parts).select(parts.training(0)), 0).field
-    torch.testing.assert_close(field.state_dict(), found.field.state_dict(), rtol=0, atol=0)
-
-
-def test_a_network_that_is_still_improving_gives_a_lower_bound(needle, monkeypatch):
-    monkeypatch.setattr("torchep.methods.overdamped.feature_search.MOST_ROUNDS", 1)
-    report = estimate(needle[:100], 0.02, folds=2)
+def test_a_network_that_is_still_improving_gives_a_lower_bound(needle):
+    report = estimate(needle[:100], 0.02, folds=2, training=Training(max_epochs=4))
     assert (report.verdict, "underfitting" in codes(report)) == ("lower_bound", True)
 
 

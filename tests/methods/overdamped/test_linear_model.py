@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from torchep.methods.overdamped.extrapolation import exposure_of, zero_lag_weights
+from torchep.methods.diffusion.extrapolation import exposure_of, zero_lag_weights
 from torchep.methods.overdamped.linear_model import diffusion, fit_linear_model, odd
 from torchep.stats.delta import Means
 

@@ -123,7 +123,7 @@ def test_a_current_that_turns_both_ways_is_followed_and_not_overstated():
     assert "underfitting" in codes(report)
 
 
-def test_a_network_finds_what_the_features_miss(monkeypatch):
+def test_a_network_finds_what_the_features_miss():
     # Lorenz-96 multiplies sites that are not neighbours. The closed form finds 0.56 of its rate.
     def force(z):
         return (z.roll(-1, -1) - z.roll(2, -1)) * z.roll(1, -1) - z + 1
@@ -133,19 +133,19 @@ def test_a_network_finds_what_the_features_miss(monkeypatch):
         z[t] += z[t - 1] + DT * force(z[t - 1])
     z = z[500:]
     heat = float((force((z[1:] + z[:-1]) / 2) * z.diff(dim=0)).sum(1).mean()) / (2 * DT)
-    monkeypatch.setattr("torchep.methods.units.network._MOST_ROUNDS", 3)
-    monkeypatch.setattr("torchep.methods.units.network._RUNS", 48)
-    report = estimate(z[None, :, None], field=FieldSpec("mlp", hidden=(24, 24)), period=128)
+    brief = Training(max_epochs=12, batch_size=1536)
+    report = estimate(
+        z[None, :, None], field=FieldSpec("mlp", hidden=(24, 24)), period=128, training=brief
+    )
     assert report.settings["chosen_field"] == "stencil network"
     assert "underfitting" in codes(report)
     assert 0.65 < report.entropy_production.value / heat < 1.25
 
 
-def test_one_site_and_inference_mode_do_no_harm(x, monkeypatch):
-    monkeypatch.setattr("torchep.methods.units.network._MOST_ROUNDS", 1)
-    monkeypatch.setattr("torchep.methods.units.network._ROUND_STEPS", 2)
+def test_one_site_and_inference_mode_do_no_harm(x):
+    options = {"field": FieldSpec("mlp", hidden=(4,)), "training": Training(max_epochs=1)}
     with torch.inference_mode():
-        report = estimate(x[:1, :100, :, :1].clone(), field=FieldSpec("mlp", hidden=(4,)))
+        report = estimate(x[:1, :100, :, :1].clone(), **options)
     assert (report.per_unit.count, report.settings["chosen_field"]) == (1, "stencil network")
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from torchep.data.visits import Visits
-from torchep.methods.discrete.words import Alphabet, Table, Words
+from torchep.methods.discrete.words import Alphabet, WordCounts, Words
 
 # For a Poisson count n of mean λ, log(n + ½) has the mean log λ up to terms in 1 / λ².
 PSEUDO_COUNT = 0.5
@@ -36,7 +36,7 @@ class Chain:
     """The entropy Δ of each word, in one table for each order from 1."""
 
     alphabet: Alphabet
-    tables: list[Table]
+    tables: list[WordCounts]
 
     @classmethod
     def fitted(cls, words: Words, order: int) -> "Chain":
@@ -67,7 +67,9 @@ def log_likelihoods(fitting: Words, visits: Visits, order: int, lower: np.ndarra
     words, inside = Words(visits, alphabet).spelled(order)
     distinct, place = np.unique(words[inside], return_inverse=True)
     distinct = distinct.astype(np.int64)
-    contexts = Table.summed(alphabet.prefix(counts.words), counts.values)[alphabet.prefix(distinct)]
+    contexts = WordCounts.summed(alphabet.prefix(counts.words), counts.values)[
+        alphabet.prefix(distinct)
+    ]
     targets = np.bincount(alphabet.last_letter(fitting.counts(1).words)[0], None, alphabet.states)
     weight = (np.maximum(targets, 1) * (alphabet.bin_of[:, -1] + 1))[
         alphabet.last_letter(distinct)[0]
@@ -107,17 +109,19 @@ def memory_p_value(words: Words) -> float:
     return float(min(p_values))
 
 
-def _increments(words: Words, order: int) -> Table:
+def _increments(words: Words, order: int) -> WordCounts:
     alphabet, counts = words.alphabet, words.counts(order)
     both = np.union1d(counts.words, alphabet.reverse(counts.words, order))
     mirror = np.searchsorted(both, alphabet.reverse(both, order))
     seen = counts[both]
     if order == 1:
-        return Table(both, affinity(seen, seen[mirror]))
+        return WordCounts(both, affinity(seen, seen[mirror]))
     expected, _ = _expected(words, both, order)
     excess = affinity(seen, expected)
     # A word that is not expected even once, in one direction, cannot show an excess.
-    return Table(both, (excess - excess[mirror]) * (np.minimum(expected, expected[mirror]) >= 1))
+    return WordCounts(
+        both, (excess - excess[mirror]) * (np.minimum(expected, expected[mirror]) >= 1)
+    )
 
 
 def _expected(words: Words, wanted: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +132,7 @@ def _expected(words: Words, wanted: np.ndarray, order: int) -> tuple[np.ndarray,
     alphabet, counts = words.alphabet, words.counts(order)
 
     def count(part: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        return Table.summed(part(counts.words), counts.values)[part(wanted)]
+        return WordCounts.summed(part(counts.words), counts.values)[part(wanted)]
 
     middle = np.maximum(count(lambda w: alphabet.suffix(alphabet.prefix(w), order - 1)), 1)
     margins = [count(alphabet.prefix), count(lambda w: alphabet.suffix(w, order))]

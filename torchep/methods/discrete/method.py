@@ -5,16 +5,22 @@ models. One replaces another only if it predicts the validation blocks better. T
 looks at the rate on them, so it cannot select a lucky one.
 """
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import default_rng
 from scipy import sparse
 
 from torchep.data.blocks import Blocks
+from torchep.data.splits import LEAST_STEPS
 from torchep.data.states import States
+from torchep.data.trajectories import Trajectories
 from torchep.data.visits import Visits, block_visits
+from torchep.diagnostics.evidence import StateEvidence
+from torchep.errors import InputError
+from torchep.methods.crossfit import cross_fit
 from torchep.methods.discrete.chain import (
     PSEUDO_COUNT,
     TESTED_ORDER,
@@ -24,9 +30,15 @@ from torchep.methods.discrete.chain import (
     memoryless_log_likelihoods,
 )
 from torchep.methods.discrete.hidden import HiddenMarkov, Letters
+from torchep.methods.discrete.pairs import pairs_of
 from torchep.methods.discrete.words import Alphabet, Words
+from torchep.methods.method import CrossFit, Extras, Method, Model
+from torchep.methods.request import Request
+from torchep.results import Markov
 from torchep.stats.interval import Scores
 
+# With fewer jumps for each state, hardly any jump is seen twice.
+_JUMPS_PER_STATE = 10
 # A larger model must gain this many standard errors, which one that is no better does in under 2%.
 _CLEAR_GAIN = 2
 # Larger models are tried if the training data shows memory at this level. It only saves time.
@@ -37,15 +49,12 @@ _MOST_HIDDEN, _VISITS_PER_WEIGHT, _SAMPLED_VISITS, _FITTED_VISITS = 6, 5, 2**16,
 _TESTED_WORDS = 4096
 
 
-@dataclass(frozen=True)
-class DiscreteModel:
+@dataclass(frozen=True, kw_only=True)
+class DiscreteModel(Model):
     """One fold's chain and, if it predicts better, the hidden Markov model that scores instead."""
 
     chain: Chain
     hidden: HiddenMarkov | None
-    in_sample: float
-    systematic: float
-    memory: float
     # What the hidden model adds to the chain's rate on the training data.
     gain: float = 0.0
 
@@ -53,17 +62,33 @@ class DiscreteModel:
     def order(self) -> int:
         return len(self.chain.tables)
 
-    @property
-    def trained(self) -> bool:
-        return self.hidden is not None or self.order > TESTED_ORDER
 
+class Discrete(Method[DiscreteModel]):
+    """Jumps between states. With ``markov``, only the chain of order 1 is fitted."""
 
-@dataclass(frozen=True)
-class Discrete:
-    """``markov`` keeps to order 1. ``seed`` sets where the fit of a hidden Markov model starts."""
+    name, answers, kinds = "discrete", ("discrete",), ("states",)
+    options = ("fit=closed_form",)
+    described = "discrete states, whose jumps are counted, with no field and no network"
 
-    seed: int = 0
-    markov: bool = False
+    def __init__(self, request: Request, first: Blocks, markov: bool = False) -> None:
+        super().__init__(request, first)
+        self.markov = markov
+
+    @classmethod
+    def check(cls, request: Request, data: Trajectories) -> None:
+        assert isinstance(data, States)
+        jumps = int(Visits.of(data).jumps(states := len(data.labels)).sum())
+        if jumps < LEAST_STEPS:
+            raise InputError(
+                f"Too little data: the state changes {jumps} times, and at least {LEAST_STEPS} "
+                "jumps are needed to hold some out. Record longer, or pass more tracks."
+            )
+        if jumps < _JUMPS_PER_STATE * states:
+            raise InputError(
+                f"Too many distinct states for so little data: {states} states and {jumps} jumps, "
+                f"where each state needs {_JUMPS_PER_STATE}. Merge similar states, or record "
+                "longer."
+            )
 
     def fit(self, training: Blocks, fold: int) -> DiscreteModel:
         assert isinstance(training.data, States)
@@ -87,8 +112,9 @@ class Discrete:
             variance += 2 * max(entropy + gain, 0) * max(len(visits.state) / _FITTED_VISITS - 1, 0)
         error = np.sqrt(variance)
         return DiscreteModel(
-            chain,
-            model,
+            chain=chain,
+            hidden=model,
+            trained=model is not None or order > TESTED_ORDER,
             in_sample=(entropy + gain) / duration,
             systematic=float(error / max(entropy + gain, error, 1e-300)),
             memory=_relaxation_time(visits, jumps) * dt,
@@ -116,6 +142,31 @@ class Discrete:
         orders = range(1, 2 if self.markov else TESTED_ORDER + 1)
         return [_net_counts(parts, order) for order in orders]
 
+    def extras(self, fit: CrossFit[DiscreteModel]) -> Extras:
+        data, parts = fit.blocks.data, block_visits(fit.blocks)
+        assert isinstance(data, States)
+        visits, states, markov = Visits.of(data), len(data.labels), fit.rate
+        chosen = Counter((m.order, m.hidden.hidden if m.hidden else 1) for m in fit.models)
+        (order, hidden), _ = chosen.most_common(1)[0]
+        if set(chosen) != {(1, 1)}:
+            plain = Discrete(replace(self.request, progress=False), fit.blocks.training(0), True)
+            markov = cross_fit(plain, fit.blocks).rate
+        evidence = StateEvidence(
+            **fit.facts(),
+            data=data,
+            visits=visits,
+            jumps=visits.jumps(states),
+            block_jumps=np.array([np.count_nonzero(part.remaining) for part in parts]),
+            used_memory=(order, hidden) != (1, 1),
+            memory_p_value=memory_p_value(Words(visits, Alphabet.fitted(visits, states))),
+        )
+        counts = {"jumps": int(evidence.jumps.sum()), "order": order, "hidden_states": hidden}
+        return Extras(
+            evidence=evidence,
+            figures={"markov": Markov(markov.value, markov.stderr, pairs_of(data, parts))},
+            settings={"states": list(data.labels), **counts},
+        )
+
     def _choose(self, training: Blocks, words: Words) -> tuple[int, HiddenMarkov | None]:
         """Return the chain's order, and a hidden Markov model if one predicts better."""
         alphabet, (some, others) = words.alphabet, training.held_back()
@@ -131,6 +182,8 @@ class Discrete:
             elif order >= TESTED_ORDER:
                 break
 
+        if not self.request.may_train:
+            return chosen, None
         letters = Letters.fitted(words.visits, alphabet)
         model = self._hidden_model(letters, fitting.visits, validation)
         if model is None:
@@ -147,7 +200,7 @@ class Discrete:
         self, letters: Letters, fitting: Visits, validation: Visits
     ) -> HiddenMarkov | None:
         """Add hidden states while that helps, on a sample. Then fit the best to more visits."""
-        pieces, generator = letters.pieces(fitting, _SAMPLED_VISITS), default_rng(self.seed)
+        pieces, generator = letters.pieces(fitting, _SAMPLED_VISITS), default_rng(self.request.seed)
         model, best = None, None
         for size in range(2, _MOST_HIDDEN + 1):
             if size**2 * np.prod(letters.shape) * _VISITS_PER_WEIGHT > pieces.size:

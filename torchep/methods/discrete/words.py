@@ -84,7 +84,7 @@ class Alphabet:
 
 
 @dataclass(frozen=True)
-class Table:
+class WordCounts:
     """A value for each of some sorted ``words``, and zero for any other."""
 
     words: np.ndarray
@@ -97,7 +97,7 @@ class Table:
         return np.where(self.words[place] == words, self.values[place], 0.0)
 
     @classmethod
-    def summed(cls, words: np.ndarray, values: np.ndarray) -> "Table":
+    def summed(cls, words: np.ndarray, values: np.ndarray) -> "WordCounts":
         distinct, place = np.unique(words, return_inverse=True)
         return cls(distinct, np.bincount(place, values, len(distinct)))
 
@@ -108,7 +108,7 @@ class Words:
     def __init__(self, visits: Visits, alphabet: Alphabet) -> None:
         self.visits, self.alphabet = visits, alphabet
         self._ends = visits.state.astype(np.int32) * alphabet.bins
-        self._counts: dict[int, Table] = {}
+        self._counts: dict[int, WordCounts] = {}
 
     @cached_property
     def _digits(self) -> np.ndarray:
@@ -123,7 +123,7 @@ class Words:
             words += (self._digits if place < order else self._ends)[place : place + count]
         return words, self.visits.remaining[:count] >= order
 
-    def counts(self, order: int) -> Table:
+    def counts(self, order: int) -> WordCounts:
         if order not in self._counts:
             words, inside = self.spelled(order)
             if self.alphabet.base ** (order + 1) <= 4 * len(words):
@@ -132,7 +132,7 @@ class Words:
                 counts = counts[distinct]
             else:
                 distinct, counts = np.unique(words[inside], return_counts=True)
-            self._counts[order] = Table(distinct.astype(np.int64), counts.astype(np.float64))
+            self._counts[order] = WordCounts(distinct.astype(np.int64), counts.astype(np.float64))
         return self._counts[order]
 
 

@@ -11,16 +11,17 @@ tracks reach it. Y is fitted to single steps, which have the least scatter. It i
 each piece by α = m/v, with the mean m and the variance v of its current taken to zero lag.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from torchep.data.blocks import Blocks
 from torchep.data.clock import Clock
-from torchep.methods.driven.diffusion import Diffusion
+from torchep.methods.diffusion.extrapolation import decay_of, zero_lag_weights
+from torchep.methods.driven.noise import Diffusion
 from torchep.methods.driven.pieces import Regression, halved, validated
 from torchep.methods.driven.sums import Features
-from torchep.methods.overdamped.extrapolation import decay_of, zero_lag_weights
 from torchep.stats.delta import Sums
 
 # Cubic weights follow half of an oscillation, or a decay by e⁻³, to a thousandth of its entropy.
@@ -38,7 +39,7 @@ _MOST_CORRECTION = 4.0
 
 
 @dataclass(frozen=True)
-class Calibrated:
+class TimedWeights:
     """A field's (bins, features, rank) ``weights`` αY, and what its training data showed.
 
     Attributes:
@@ -54,7 +55,7 @@ class Calibrated:
 
 
 @dataclass(frozen=True)
-class Equations:
+class TimedEquations:
     """The first ``size`` of some ``features``, whose ``sums`` come from training blocks.
 
     ``counted`` masks the bins that enough repeats reach. ``step_size`` is a step's length in z.
@@ -67,6 +68,16 @@ class Equations:
     counted: np.ndarray
     diffusion: Diffusion
     step_size: float
+
+    def of(self, features: Features, training: Blocks) -> "TimedEquations":
+        """Return the same equations for other ``features``."""
+        sums = features.sums(training, self.clock)
+        return replace(self, features=features, size=features.size, sums=sums)
+
+    @property
+    def frames(self) -> float:
+        """The number of steps in the counted bins of one repeat."""
+        return self.clock.widths[self.counted].sum()
 
     @cached_property
     def per_repeat(self) -> np.ndarray:
@@ -131,7 +142,7 @@ class Equations:
             "...jai,jik->...jak", currents[..., : self.size, :], whitening, optimize=True
         )
 
-    def calibrated(self, weights: np.ndarray, edges: np.ndarray) -> Calibrated:
+    def calibrated(self, weights: np.ndarray, edges: np.ndarray) -> TimedWeights:
         """Scale ``weights`` on each piece between ``edges``, so that their current is entropy."""
         middle, change, following = (
             (self._gram(n) @ weights * weights).sum((1, 2)) for n in range(3)
@@ -146,7 +157,7 @@ class Equations:
         m, v, plain = (np.add.reduceat(y, edges[:-1]) for y in (mean, variance, middle))
         scale = np.repeat(m / np.maximum(v, plain / _MOST_CORRECTION + 1e-300), np.diff(edges))
         entropy = 2 * scale * np.repeat(m / np.maximum(plain, 1e-300), np.diff(edges)) * middle
-        return Calibrated(weights * scale[:, None, None], float(triangle), decay, entropy)
+        return TimedWeights(weights * scale[:, None, None], float(triangle), decay, entropy)
 
     def _gram(self, kind: int) -> np.ndarray:
         return (

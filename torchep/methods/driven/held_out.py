@@ -26,9 +26,9 @@ from torchep.currents import not_finite
 from torchep.data.blocks import Blocks
 from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host, widest_float
-from torchep.methods.driven.equations import Calibrated, Equations
+from torchep.methods.driven.equations import TimedEquations, TimedWeights
 from torchep.methods.driven.repeats import Repeats
-from torchep.methods.driven.sums import Features, Steps, binned, currents_of, sampled
+from torchep.methods.driven.sums import Features, TimedSteps, binned, currents_of, sampled
 
 # The finite difference, in z. It is small beside any bump, and large beside float32's rounding.
 _NUDGE = 3e-3
@@ -54,8 +54,8 @@ class HeldOut:
 
 
 def measure(
-    equations: Equations,
-    field: Calibrated,
+    equations: TimedEquations,
+    field: TimedWeights,
     slopes: np.ndarray,
     linear: Features,
     blocks: Blocks,
@@ -72,7 +72,7 @@ def measure(
     device, rank = tables.device, force.shape[2]
     totals = torch.zeros(3, len(repeats.keys), dtype=widest_float(device), device=device)
 
-    def sums_of(steps: Steps) -> dict[str, Tensor]:
+    def sums_of(steps: TimedSteps) -> dict[str, Tensor]:
         values = features(steps.x)[:, : equations.size]
         stencil = steps.stencil(values, features.moves(steps))
         middle, change, later, u, following = (part.mT for part in stencil)
@@ -109,7 +109,7 @@ def measure(
 
 
 @torch.no_grad()
-def density_slopes(equations: Equations, training: Trajectories) -> np.ndarray:
+def density_slopes(equations: TimedEquations, training: Trajectories) -> np.ndarray:
     """Return the (bins, features, rank) weights of ∇ln p, from a sample of the training data."""
     features, clock = equations.features, equations.clock
     steps = sampled(training, clock, max(_SCORE_VALUES // len(features.to_steps), _LEAST_FRAMES))
@@ -127,7 +127,7 @@ def density_slopes(equations: Equations, training: Trajectories) -> np.ndarray:
     )
 
 
-def _slopes(equations: Equations, steps: Steps, values: Tensor) -> Iterator[Tensor]:
+def _slopes(equations: TimedEquations, steps: TimedSteps, values: Tensor) -> Iterator[Tensor]:
     """Yield the table of ∂φ/∂u along each axis, for the features whose ``values`` are given."""
     features, length = equations.features, _NUDGE / equations.step_size
     wide = steps.x.to(widest_float(steps.x.device))

@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 
 from torchep.data.blocks import Blocks
-from torchep.data.clock import Clock
 from torchep.data.columns import by_columns
 from torchep.data.scales import Scales
 from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host
 from torchep.fields.mlp import MLPField
 from torchep.fields.network import NetworkField
+from torchep.methods.diffusion.choice import step_entropy
+from torchep.methods.diffusion.features import train_features
+from torchep.methods.driven.equations import TimedEquations
 from torchep.methods.driven.sums import Features, sampled
-from torchep.methods.overdamped.feature_search import descend
 from torchep.options import FieldSpec
-from torchep.stats.delta import differentiable
+from torchep.training.descent import Descent, Progress
 
-_TRAINING_STEPS, _VALIDATION_STEPS = 2**18, 2**15
 # A network's output varies in time as a sum of so many cosines. That only shapes its features.
 _COSINES = 6
 # The combinations of a network's units that are kept. Each costs a row of weights on every piece.
@@ -29,20 +29,17 @@ MOST_COMBINATIONS, _SAY = 48, 0.1
 def network_features(
     spec: FieldSpec,
     training: Blocks,
-    clock: Clock,
-    linear: Features,
+    equations: TimedEquations,
     scales: Scales,
-    whitening: np.ndarray,
     to_beat: float,
-    seed: int,
-) -> tuple[Features, float]:
-    """Train an MLP apart from the validation blocks, and return its features and its last gain.
+    descent: Descent,
+) -> tuple[Features, Progress]:
+    """Train an MLP that should find more than the rate ``to_beat``, and return its features.
 
-    The network gives the field's first few cosine terms in time. ``whitening`` is each bin's
-    C^(-1/2), and ``to_beat`` the rate of a simpler field.
+    The network gives the field's first few cosine terms in time. The ``equations`` are linear.
     """
+    linear, clock, whitening = equations.features, equations.clock, equations.diffusion.whitening
     coordinates, dt = linear.basis.coordinates, training.data.time_step
-    step_size = np.sqrt(2 * scales.rate * dt)
 
     def rows(data: Trajectories, most: int) -> tuple[Tensor, ...]:
         steps = sampled(data, clock, most)
@@ -59,25 +56,20 @@ def network_features(
         parts = coordinates(before + (after - before) / 2), u, waves
         return tuple(part.float().contiguous() for part in parts)
 
-    def loss(z: Tensor, u: Tensor, waves: Tensor) -> Tensor:
-        g = (network.function(by_columns(z)).unflatten(1, (_COSINES, -1)) * waves[..., None]).sum(
-            1
-        ) * step_size
-        return ((g / 2 - 2 * u) * g).sum() / (len(z) * dt)
+    def entropy(z: Tensor, u: Tensor, waves: Tensor) -> Tensor:
+        terms = network.function(by_columns(z)).unflatten(1, (_COSINES, -1)) * waves[..., None]
+        return step_entropy(terms.sum(1) * equations.step_size, u)
 
-    fitting, validation = (part.data for part in training.held_back())
-    with differentiable():
-        wide = deepcopy(coordinates)
-        wide.output = wide.output.repeat(_COSINES, 1)
-        network = MLPField.build(spec, wide, scales, seed)
-        steps, checked = rows(fitting, _TRAINING_STEPS), rows(validation, _VALIDATION_STEPS)
-    best, _, gain = descend(network, loss, steps, checked, to_beat, seed)
-    basis = NetworkField(coordinates, best.layers, spec.antisymmetric).requires_grad_(False)
-    head = to_host(best.head.weight).T
+    wide = deepcopy(coordinates)
+    wide.output = wide.output.repeat(_COSINES, 1)
+    network = MLPField.build(spec, wide, scales, descent.seed)
+    progress = train_features(network, entropy, rows, training, descent, to_beat * dt)
+    basis = NetworkField(coordinates, network.layers, spec.antisymmetric).requires_grad_(False)
+    head = to_host(network.head.weight).T
     weights = np.pad(head, ((len(basis.weight) - len(head), 0), (0, 0)))
     # Descent finds good units long before it finds their weights, so every unit keeps a small say.
     weights = np.hstack([weights / max(np.linalg.norm(head), 1e-30), _SAY * np.eye(len(weights))])
-    return combinations(Features(basis, linear.to_steps), weights, scales)[0], gain
+    return combinations(Features(basis, linear.to_steps), weights, scales)[0], progress
 
 
 @torch.no_grad()

@@ -19,9 +19,9 @@ from torchep.data.conversion import from_rows
 from torchep.data.splits import LEAST_STEPS, split
 from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host
-from torchep.methods.driven.equations import Equations
-from torchep.methods.driven.sums import Steps, sampled
-from torchep.methods.overdamped.method import Overdamped
+from torchep.methods.driven.equations import TimedEquations
+from torchep.methods.driven.sums import TimedSteps, sampled
+from torchep.methods.overdamped.frames import Frames
 from torchep.methods.overdamped.nonlinearity import Nonlinearity, nonlinearity_of
 from torchep.stats.linear_algebra import cholesky, whitened
 from torchep.stats.significance import agreement, agreement_p_value, distant_pairs
@@ -39,12 +39,12 @@ def position_moments(gram: np.ndarray, straight: int) -> tuple[np.ndarray, np.nd
     return mean, moments[:, 1:, 1:] - mean[:, :, None] * mean[:, None]
 
 
-def nonlinearity_in_time(data: Trajectories, linear: Equations) -> Nonlinearity:
+def nonlinearity_in_time(data: Trajectories, linear: TimedEquations) -> Nonlinearity:
     """Test the training ``data``, whose ``linear`` equations are known."""
     steps, tested = standard_sample(data, linear)
     if tested.steps < 2 * LEAST_STEPS:
         return Nonlinearity(any(tested.period), 0.0)
-    if not nonlinearity_of(Overdamped().frames(Blocks(split(tested, 5))), markov=False).found:
+    if not nonlinearity_of(Frames.fitted(Blocks(split(tested, 5))), markov=False).found:
         return Nonlinearity(False, 0.0)
     coordinates = linear.features.basis.coordinates
     straight = coordinates.whitening.shape[1]
@@ -52,7 +52,7 @@ def nonlinearity_in_time(data: Trajectories, linear: Equations) -> Nonlinearity:
     return Nonlinearity(True, _variation(to_host(positions), steps, linear))
 
 
-def standard_sample(data: Trajectories, linear: Equations) -> tuple[Steps, Trajectories]:
+def standard_sample(data: Trajectories, linear: TimedEquations) -> tuple[TimedSteps, Trajectories]:
     """Return a sample of ``data``, and the same in standard units. Angles stay as they are."""
     coordinates = linear.features.basis.coordinates
     angles = np.flatnonzero(to_host(coordinates.phases).any(1)).tolist()
@@ -65,7 +65,7 @@ def standard_sample(data: Trajectories, linear: Equations) -> tuple[Steps, Traje
     return steps, replace(found, period=period)
 
 
-def _standardised(z: Tensor, steps: Steps, linear: Equations) -> Tensor:
+def _standardised(z: Tensor, steps: TimedSteps, linear: TimedEquations) -> Tensor:
     mean, covariance = position_moments(linear.sums["grams"][:, 0], z.shape[1])
     values, vectors = np.linalg.eigh(covariance)
     unit = vectors / np.sqrt(values.clip(1e-6 * values.max(initial=1e-30)))[:, None] @ vectors.mT
@@ -80,7 +80,7 @@ def _standardised(z: Tensor, steps: Steps, linear: Equations) -> Tensor:
     return result
 
 
-def _variation(positions: np.ndarray, steps: Steps, linear: Equations) -> float:
+def _variation(positions: np.ndarray, steps: TimedSteps, linear: TimedEquations) -> float:
     """Return the relative variance of the diffusion over the ``positions``, if any shows."""
     pairs = np.flatnonzero(steps.chunk.remaining > 1)
     if len(pairs) < 2 * LEAST_STEPS:

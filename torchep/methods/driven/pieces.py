@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse, special
 
 from torchep.data.trajectories import counting
-from torchep.methods.overdamped.basis_choice import CERTAIN, TO_GROW
+from torchep.stats.tolerances import CERTAIN, TO_GROW
 
 # The expected number of needless breaks. One adds scatter to the total, and a kink to the curve.
 _FALSE_BREAKS = 0.05

@@ -13,7 +13,7 @@ from torchep.data.clock import Clock, between
 from torchep.data.splits import LEAST_STEPS, Split
 from torchep.data.trajectories import Trajectories, counting
 from torchep.errors import InputError
-from torchep.methods.driven.sums import Steps
+from torchep.methods.driven.sums import TimedSteps
 
 # Two to a fold. With fewer, no sign test could reach p < 0.05 and no error could be measured.
 LEAST_REPEATS = 10
@@ -48,7 +48,7 @@ class Repeats:
     cycles: tuple[int, int]
     trimmed: int
 
-    def number(self, steps: Steps) -> np.ndarray:
+    def number(self, steps: TimedSteps) -> np.ndarray:
         """Return the (frames,) repeat of each step, counted by track and then by time."""
         (first, count), lengths = self.cycles, steps.chunk.lengths
         cycles = self.clock.cycle_of(steps.first)

@@ -35,7 +35,7 @@ _CHUNK_VALUES, _LEAST_REPEATS = 2**19, 16
 _RUN_FRAMES = 1021
 
 
-class _Layout(NamedTuple):
+class _BinTable(NamedTuple):
     """Where the steps of a chunk lie in a table.
 
     Attributes:
@@ -52,7 +52,7 @@ class _Layout(NamedTuple):
     tracks: int
 
 
-class Steps:
+class TimedSteps:
     """The steps of a chunk, which can be sorted into a (bins, repeats) table.
 
     Attributes:
@@ -115,13 +115,13 @@ class Steps:
         return middle, change, later, step * real, following * weight
 
     @cached_property
-    def _layout(self) -> _Layout:
+    def _layout(self) -> _BinTable:
         runs = self.first.tobytes(), self.chunk.lengths.tobytes()
         return _laid_out(self.clock, *runs, self.x.device)
 
 
 @lru_cache(maxsize=4)
-def _laid_out(clock: Clock, first: bytes, lengths: bytes, device: torch.device) -> _Layout:
+def _laid_out(clock: Clock, first: bytes, lengths: bytes, device: torch.device) -> _BinTable:
     """Sort the steps of runs by their bin. Equal repeats give equal chunks, hence the cache."""
     begins, counts = np.frombuffer(first, np.int64), np.frombuffer(lengths, np.int64)
     along = counting(counts)
@@ -138,26 +138,26 @@ def _laid_out(clock: Clock, first: bytes, lengths: bytes, device: torch.device) 
     weights = (remaining > 1) * (1 + (along == 0) / 2 + (remaining == 2) / 2)
     parts = remaining.astype(np.int32)[table, None], weights.astype(np.float32)[table, None]
     tensors = [torch.as_tensor(part, device=device) for part in (present, table.ravel(), *parts)]
-    return _Layout(*tensors, len(counts) * (regular and not np.ptp(counts)))  # type: ignore[call-arg, arg-type]
+    return _BinTable(*tensors, len(counts) * (regular and not np.ptp(counts)))  # type: ignore[call-arg, arg-type]
 
 
-def stream(data: Trajectories, clock: Clock, width: int) -> Iterator[Steps]:
+def stream(data: Trajectories, clock: Clock, width: int) -> Iterator[TimedSteps]:
     """Yield all steps, with room for ``width`` computed values for each frame."""
     frames = piece_size(data.device, _CHUNK_VALUES) // max(width, data.dimensions, 8)
     frames = max(frames, _LEAST_REPEATS * clock.bins)
-    return (Steps(chunk, data, clock) for chunk in data.chunks(frames))
+    return (TimedSteps(chunk, data, clock) for chunk in data.chunks(frames))
 
 
-def sampled(data: Trajectories, clock: Clock, frames: int) -> Steps:
+def sampled(data: Trajectories, clock: Clock, frames: int) -> TimedSteps:
     """Return about ``frames`` frames, in runs that are spread over the repeats and the clock."""
-    return Steps(data.sample(frames, _RUN_FRAMES), data, clock)
+    return TimedSteps(data.sample(frames, _RUN_FRAMES), data, clock)
 
 
 @torch.no_grad()
 def binned(
     blocks: Blocks,
     clock: Clock,
-    measure: Callable[[Steps], dict[str, Tensor]],
+    measure: Callable[[TimedSteps], dict[str, Tensor]],
     width: int,
     pooled: tuple[str, ...] = (),
     whole: bool = False,
@@ -183,7 +183,7 @@ def binned(
 
 
 def currents_of(middle: Tensor, change: Tensor, later: Tensor, u: Tensor, v: Tensor) -> dict:
-    """Return the currents and the triangles of a ``Steps.stencil``."""
+    """Return the currents and the triangles of a ``TimedSteps.stencil``."""
     return {"currents": middle.mT @ u, "triangles": (later.mT @ u - change.mT @ v) / 2}
 
 
@@ -219,7 +219,7 @@ class Features:
         # Wide rows are gathered fastest where each lies in one piece.
         return values.contiguous() if self.size > 8 else values
 
-    def moves(self, steps: Steps) -> Tensor:
+    def moves(self, steps: TimedSteps) -> Tensor:
         # The difference comes first, while the positions have their own precision.
         return times(steps.change(steps.x), self.to_steps.T).float()
 
@@ -228,7 +228,7 @@ class Features:
         if not self.shared:
 
             def summed(products: Callable[..., dict[str, Tensor]], whole: bool = False) -> Sums:
-                def measure(steps: Steps) -> dict[str, Tensor]:
+                def measure(steps: TimedSteps) -> dict[str, Tensor]:
                     return products(*steps.stencil(self(steps.x), self.moves(steps)))
 
                 return binned(blocks, clock, measure, self.basis.width, ("grams",), whole)
@@ -256,9 +256,9 @@ def _times(left: np.ndarray, matrices: np.ndarray, right: np.ndarray) -> np.ndar
 
 def _affine_sums(blocks: Blocks, clock: Clock) -> Sums:
     """Sum for φ = [1, x − origin] and u = Δx. The origin saves precision, and does no more."""
-    origin = blocks.first_frames()[0].to(widest_float(blocks.data.device))
+    origin = blocks.origin().to(widest_float(blocks.data.device))
 
-    def measure(steps: Steps) -> dict[str, Tensor]:
+    def measure(steps: TimedSteps) -> dict[str, Tensor]:
         x = steps.x - origin
         return _both_of(*steps.stencil(joined([torch.ones_like(x[:, :1]), x]), steps.change(x)))
 
@@ -282,7 +282,7 @@ def step_products(blocks: Blocks, clock: Clock, linear: Features, lags: int, str
 def _products(
     blocks: Blocks, clock: Clock, lags: int, stride: int, matrix: Tensor | None = None
 ) -> Sums:
-    def measure(steps: Steps) -> dict[str, Tensor]:
+    def measure(steps: TimedSteps) -> dict[str, Tensor]:
         u = steps.change(steps.x, stride).to(widest_float(steps.x.device))
         u = u if matrix is None else times(u, matrix.T.to(u.dtype))
         whole = steps.reaching(lags * stride, u)

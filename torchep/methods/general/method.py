@@ -8,20 +8,33 @@ where p̃ describes the reversed series, is a lower bound on the entropy product
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchep.data.blocks import Blocks
 from torchep.devices import to_host
+from torchep.diagnostics.evidence import SeriesEvidence
 from torchep.errors import InputError
 from torchep.fields.autoregression import Autoregression
+from torchep.fields.past import WIDTHS
 from torchep.methods.general.linear import LinearFit, fit_linear
-from torchep.methods.general.network import Network, is_gaussian
-from torchep.methods.general.windows import fitted_past, sampled_windows, window_sums
+from torchep.methods.general.network import fit_network, is_gaussian
+from torchep.methods.general.scores import (
+    power_sums,
+    powers,
+    scores_of,
+    series_extras,
+    series_facts,
+)
+from torchep.methods.general.spectrum import rate_by_frequency
+from torchep.methods.general.windows import affordable_boxes, fitted_past, sampled_windows
+from torchep.methods.method import CrossFit, Extras, Method, Model
+from torchep.methods.request import Request
+from torchep.results import Curve
 from torchep.stats.interval import Scores
+from torchep.training.descent import DESCENT_OPTIONS
 
 # So many windows give ⟨h²⟩ to about 2%.
 _MOMENT_WINDOWS = 2**15
@@ -29,137 +42,102 @@ _MOMENT_WINDOWS = 2**15
 _NETWORK_ERROR = 0.05
 
 
-@dataclass(frozen=True)
-class GeneralModel:
+@dataclass(frozen=True, kw_only=True)
+class GeneralModel(Model):
     """One fold's ``series`` model, and the ``linear`` fit that it is, or that it beat."""
 
     series: Autoregression
     linear: LinearFit
     gaussian: bool
-    in_sample: float
-    memory: float
-
-    @property
-    def trained(self) -> bool:
-        return self.series.network is not None
-
-    @property
-    def systematic(self) -> float:
-        return _NETWORK_ERROR if self.trained else 0.0
 
 
-@dataclass(frozen=True)
-class General:
+class General(Method[GeneralModel]):
     """A linear model, or a network where that fails.
 
     It tries so many ``boxes`` of the past and, if it needs them all, then ``most_boxes``.
     """
 
-    components: int | None
-    boxes: int
-    most_boxes: int
-    network: Network
+    name, answers = "general", ("general",)
+    options = ("components", "field=linear", "field=mlp", "fit=closed_form", *DESCENT_OPTIONS)
+    described = (
+        "dynamics='general', which fits a linear model or a network of its own to a stationary "
+        "series, in one process"
+    )
+
+    def __init__(self, request: Request, first: Blocks) -> None:
+        super().__init__(request, first)
+        self.boxes, self.most_boxes = (
+            affordable_boxes(request.outline, request.components, far) for far in (False, True)
+        )
+
+    @staticmethod
+    def affords(request: Request) -> bool:
+        """Whether the data is long enough for a model of this many coordinates."""
+        try:
+            return affordable_boxes(request.outline, request.components) > 0
+        except InputError:
+            return False
 
     def fit(self, training: Blocks, fold: int) -> GeneralModel:
-        data, dt = training.data, training.data.time_step
-        linear = fit_linear(training, fitted_past(data, self.components, self.boxes))
+        request, data, dt = self.request, training.data, training.data.time_step
+        linear = fit_linear(training, fitted_past(data, request.components, self.boxes))
         if linear.model.past.boxes == self.boxes < self.most_boxes:
-            linear = fit_linear(training, fitted_past(data, self.components, self.most_boxes))
+            linear = fit_linear(training, fitted_past(data, request.components, self.most_boxes))
         gaussian = is_gaussian(linear, data)
-        series = (None if gaussian else self.network.fit(linear, training, fold)) or linear.model
-        if series.network is None:
-            sample = sampled_windows(data, series.past, _MOMENT_WINDOWS)
-            mean = linear.rates[-1] * dt
-        else:
-            sample = sampled_windows(data, series.past, 4 * _MOMENT_WINDOWS)
-        count, total, squares = to_host(torch.stack([_powers(series, v) for v in sample]).sum(0))
-        if series.network is not None:
-            mean = total / count
+        series, tried = linear.model, False
+        if request.family == "mlp" or (request.may_train and not gaussian):
+            series, tried = fit_network(linear, training, request)
+        trained = series.network is not None
+        # A network's mean comes from this sample too, so it gets a larger one.
+        sample = sampled_windows(data, series.past, _MOMENT_WINDOWS * 4**trained)
+        count, total, squares = to_host(torch.stack([powers(series, v) for v in sample]).sum(0))
+        mean = total / count if trained else linear.rates[-1] * dt
         series.moments.copy_(series.moments.new_tensor([mean, squares / count]))
-        memory = max(linear.relaxation, linear.longest.reach) * dt
-        return GeneralModel(series, linear, gaussian, mean / dt, memory)
+        return GeneralModel(
+            series=series,
+            linear=linear,
+            gaussian=gaussian,
+            in_sample=mean / dt,
+            memory=max(linear.relaxation, linear.longest.reach) * dt,
+            systematic=_NETWORK_ERROR * trained,
+            trained=trained,
+            used=DESCENT_OPTIONS if tried else (),
+        )
 
     def score(self, model: GeneralModel, blocks: Blocks) -> Scores:
         if not model.trained:
             return model.linear.scores(blocks)
-        return _scores(model.series, _power_sums(blocks, model.series), 1.0, blocks.data.time_step)
+        sums = power_sums(blocks, model.series)["powers"]
+        return scores_of(model.series, sums, 1.0, blocks.data.time_step)
 
     def odd_sums(self, model: GeneralModel, blocks: Blocks) -> Sequence[np.ndarray]:
         return model.linear.odd_sums(blocks)
 
-
-@dataclass(frozen=True)
-class Scaled:
-    """The factor by which a given model's h suits the training data."""
-
-    scale: float
-    in_sample: float
-    memory: float
-    systematic: float = 0.0
-    trained: bool = False
-
-
-@dataclass(frozen=True)
-class Given:
-    """A ``series`` model that was not fitted to this data. Only its scale is cross-fitted.
-
-    On its own data, h has a certain ratio of mean to noise. Scaling h to have that ratio again
-    projects the new data's entropy on it, so a strong current's model inflates no weak one.
-    """
-
-    series: Autoregression
-
-    def sums(self, blocks: Blocks) -> np.ndarray:
-        """Return each block's number of windows, Σ h and Σ h², from one pass for all folds."""
-        return blocks.shared(_named_power_sums, self.series)["powers"]
-
-    def fit(self, training: Blocks, fold: int) -> Scaled:
-        count, total, squares = self.sums(training).sum(0)
-        reach, dt = self.series.past.reach, training.data.time_step
-        if not count:
-            raise InputError(
-                f"This model reads {reach + 1} frames at a time, and too few tracks are that long "
-                "without a gap. Use longer tracks, or fit this data with estimate."
-            )
-        scale = total / count / (_noise(total / count, squares / count) * _ratio(self.series))
-        return Scaled(scale, scale * total / (count * dt), reach * dt)
-
-    def score(self, model: Scaled, blocks: Blocks) -> Scores:
-        return _scores(self.series, self.sums(blocks), model.scale, blocks.data.time_step)
-
-    def odd_sums(self, model: Scaled, blocks: Blocks) -> Sequence[np.ndarray]:
-        return [self.sums(blocks)[:, 1:2]]
-
-
-def _noise(mean: float, square: float) -> float:
-    """Return the part of ⟨h²⟩ that the past does not predict.
-
-    The predicted part is a quadratic form, whose mean square is 2⟨h⟩² for a rotation in a plane.
-    """
-    return max(square - 2 * mean**2, (square - mean**2) / 2, 1e-300)
-
-
-def _ratio(series: Autoregression) -> float:
-    """Return the mean of h over its noise on the model's own data. It is of order one."""
-    mean, square = series.moments.tolist()
-    return mean / _noise(mean, square) if mean > 0 and square > 0 else 1.0
-
-
-def _scores(series: Autoregression, sums: np.ndarray, scale: float, dt: float) -> Scores:
-    count, total, squares = sums.T
-    mean, square = sums.sum(0)[1:] / max(count.sum(), 1)
-    spread = scale**2 * _ratio(series) * _noise(mean, square) * squares / max(square, 1e-300)
-    return Scores(count * dt, scale * total, spread)
-
-
-def _powers(series: Autoregression, v: Tensor) -> Tensor:
-    h = series.entropy(v)
-    return torch.stack([h.new_tensor(len(h)), h.sum(), h @ h])
-
-
-def _power_sums(blocks: Blocks, series: Autoregression) -> np.ndarray:
-    return window_sums(blocks, series.past, lambda v: _powers(series, v))
-
-
-def _named_power_sums(blocks: Blocks, series: Autoregression) -> dict[str, np.ndarray]:
-    return {"powers": _power_sums(blocks, series)}
+    def extras(self, fit: CrossFit[GeneralModel]) -> Extras:
+        first, dt = fit.models[0], fit.blocks.data.time_step
+        linear, fits = first.linear, [model.linear for model in fit.models]
+        relaxation = float(np.median([each.relaxation for each in fits]))
+        evidence = SeriesEvidence(
+            **series_facts(fit, relaxation * dt, self.request.components),
+            gaussian=2 * sum(model.gaussian for model in fit.models) > len(fits),
+            trained=any(model.trained for model in fit.models),
+            trend=float(np.mean([each.trend * each.rates[-1] for each in fits])),
+            innovation=linear.innovation,
+            directions=to_host(linear.longest.directions),
+            longest=sum(WIDTHS[: self.most_boxes]),
+            rates=[each.rates for each in fits if each.model.past.boxes == self.most_boxes],
+            folds=len(fits),
+        )
+        extras, reaches = (
+            series_extras(fit, evidence, first.series),
+            np.cumsum(linear.longest.widths),
+        )
+        curves = replace(
+            extras.curves,
+            against_memory=Curve(reaches[: len(linear.rates)] * dt, linear.rates),
+            spectrum=None
+            if first.trained
+            else rate_by_frequency(linear.model, dt, linear.relaxation),
+        )
+        settings = extras.settings | {"fit": "descent" if first.trained else "closed_form"}
+        return replace(extras, curves=curves, settings=settings)

@@ -135,9 +135,9 @@ def grams(blocks: Blocks, past: Past) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _plain_grams(blocks: Blocks, boxes: int) -> Sums:
-    """Measure from the first frame, so that an offset costs no precision."""
+    """Measure from one frame, so that an offset costs no precision."""
     data = blocks.data
-    origin, axes = to_host(data.sample(2, 2).x[0]), np.eye(data.dimensions)[:, _angles_last(data)]
+    origin, axes = to_host(blocks.origin()), np.eye(data.dimensions)[:, _angles_last(data)]
     past = _past(data, origin, axes, sum(not period for period in data.period), boxes)
     return {"gram": window_sums(blocks, past, _gram), "origin": np.tile(origin, (len(blocks), 1))}
 

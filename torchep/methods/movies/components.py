@@ -6,8 +6,8 @@ of the movie at a time, and made orthonormal again. This is subspace iteration f
 """
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -44,7 +44,7 @@ class Components:
 
 def principal_components(movie: Grid, count: int) -> Components:
     """Return the first ``count`` components of ``movie``, with all channels at one variance."""
-    sample = _Sample(movie)
+    sample = _FrameSample(movie)
     mean, scale = _mean_and_scale(sample, movie.shape[0])
 
     def centred() -> Iterator[tuple[Chunk, Tensor]]:
@@ -86,6 +86,22 @@ def projected(data: Trajectories, mean: Tensor, weights: Tensor) -> Trajectories
     )
 
 
+def views(movie: Grid, found: Sequence[Components]) -> list[Trajectories]:
+    """Return the ``movie`` in each fold's coordinates, from one reading of its frames.
+
+    All are measured from the first fold's mean frame.
+    """
+    mean, rows = found[0].mean, movie.frames.shape[0]
+    size = max(piece_size(movie.device, CHUNK_VALUES) // movie.dimensions, 1)
+    hidden = [fold.weights.new_empty(rows, fold.weights.shape[1]) for fold in found]
+    for at in range(0, rows, size):
+        x = (movie._rows(at, min(at + size, rows)) - mean).float()
+        for z, fold in zip(hidden, found, strict=True):
+            z[at : at + size] = x @ fold.weights
+    lazy = (projected(movie, mean, fold.weights) for fold in found)
+    return [replace(view, frames=z) for view, z in zip(lazy, hidden, strict=True)]
+
+
 @dataclass(frozen=True)
 class _Projected:
     data: Trajectories
@@ -103,7 +119,7 @@ class _Projected:
         return y
 
 
-class _Sample:
+class _FrameSample:
     """Runs of frames that are spread evenly over a movie. They are read once, if they fit."""
 
     def __init__(self, movie: Trajectories) -> None:

@@ -27,7 +27,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial import KDTree
 
-from torchep.data.trajectories import Chunk, Trajectories, counting
+from torchep.data.trajectories import Chunk, Trajectories, frame_numbers
 from torchep.devices import to_host
 
 # These bound the cost. A hundred terms are degree 5 in three coordinates, and degree 2 in twelve.
@@ -106,8 +106,7 @@ def hidden_coordinates(components: Trajectories) -> tuple[np.ndarray, np.ndarray
 
 def _trends(data: Trajectories, runs: Chunk) -> np.ndarray:
     """Return (frames, 3) powers of the time, which follow what is left of bleaching."""
-    first = data.first_frame[runs.segments] + runs.starts - data.starts[runs.segments]
-    time = np.repeat(first, runs.lengths) + counting(runs.lengths)
+    time = frame_numbers(data, runs)
     return ((time - time.mean()) / time.std())[:, None] ** np.arange(1, 4)
 
 

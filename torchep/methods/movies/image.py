@@ -11,26 +11,27 @@ stands in for it.
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchep.data.batches import Batch
-from torchep.data.blocks import Blocks
+from torchep.data.trajectories import CHUNK_VALUES, Trajectories, frame_numbers
 from torchep.devices import to_host
 from torchep.fields import Field
 from torchep.fields.projected import ProjectedField
 
 
-def shares_of_pixels(field: ProjectedField, hidden: Blocks) -> np.ndarray:
+@torch.no_grad()
+def shares_of_pixels(field: ProjectedField, hidden: Trajectories) -> np.ndarray:
     """Return each pixel's share of the current on the ``hidden`` coordinates, over all channels."""
-    inner = field.inner if isinstance(field.inner, Field) else None
-
-    def measure(batch: Batch) -> dict[str, Tensor]:
-        z, steps = batch.x, batch.x.diff(dim=-1) * batch.weights(1, 1)
-        f = z if inner is None else inner(z.mT).mT
-        ends = f[..., 1:] + f[..., :-1]
-        return {"sums": torch.stack([ends @ steps.mT / 2, steps @ steps.mT], 1)}
-
-    currents, squares = hidden.sums(measure, 1, inner.width if inner else 0)["sums"].sum(0)
+    inner, sums = field.inner if isinstance(field.inner, Field) else None, []
+    for chunk in hidden.chunks(
+        max(CHUNK_VALUES // (inner.width if inner else hidden.dimensions), 1)
+    ):
+        before, after = chunk.pairs()
+        f, steps = (before + after) / 2, after - before
+        if inner is not None:
+            times = (frame_numbers(hidden, chunk)[chunk.remaining > 0] + 0.5) * hidden.time_step
+            f = inner.at_times(f, torch.from_numpy(times))
+        sums.append(to_host(torch.stack([f.T @ steps, steps.T @ steps])))
+    currents, squares = np.sum(sums, 0)
     if inner is None:
         # The z are white, so the linear force is ⟨dz dzᵀ⟩⁻¹ Aᵀ z for the areas A that they sweep.
         areas = (currents - currents.T) / 2

@@ -16,13 +16,12 @@ from torch import Tensor
 from torchep.data.batches import Batch
 from torchep.data.blocks import Blocks
 from torchep.data.moments import motion_moments
-from torchep.data.scales import Scales
+from torchep.data.scales import Scales, measure_scales
 from torchep.devices import all_to_host, to_host
 from torchep.fields import Coordinates
+from torchep.methods.diffusion.extrapolation import LAGS
 from torchep.stats.delta import Sums
 
-# The extrapolation to zero lag uses this many lags. A fifth adds more scatter than it removes bias.
-LAGS = 4
 # An affine function is read off at so many positions for each coordinate, to average its rounding.
 _PROBES = 16
 
@@ -36,7 +35,7 @@ class HostMaps(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Units:
+class Normalisation:
     """One fold's normalisation, for means of ``stride`` frames that are ``dt`` apart.
 
     Attributes:
@@ -99,52 +98,63 @@ class Units:
         return self.to_steps.new_tensor(self.from_steps.T.copy())
 
 
-class Steps:
+class StepBatch:
     """A batch of frames. All values are float32, with the shape (rows, components, frames)."""
 
-    def __init__(self, batch: Batch, units: Units) -> None:
-        self.batch, self.units = batch, units
+    def __init__(self, batch: Batch, norm: Normalisation) -> None:
+        self.batch, self.norm = batch, norm
         self._moves: dict[int, Tensor] = {}
 
     @cached_property
     def z(self) -> Tensor:
-        return self.units.coordinates(self.batch.x.mT).float().mT
+        return self.norm.coordinates(self.batch.x.mT).float().mT
 
     def moves(self, lag: int) -> Tensor:
         """Return the displacements u over ``lag`` frames."""
         if lag not in self._moves:
             if lag == 1:
                 # The difference comes first, while the positions have their own precision.
-                self._moves[1] = (self.units.to_steps @ self.batch.x.diff(dim=-1)).float()
+                self._moves[1] = (self.norm.to_steps @ self.batch.x.diff(dim=-1)).float()
             else:
                 self._moves[lag] = self.moves(lag - 1)[..., :-1] + self.moves(1)[..., lag - 1 :]
         return self._moves[lag]
 
     def weights(self, lag: int) -> Tensor:
         """Return the (rows, 1, frames - lag) weights of those displacements. At lag 1, 0 or 1."""
-        return self.batch.weights(lag, self.units.lags)
+        return self.batch.weights(lag, self.norm.lags)
 
     def field(self, field: Callable[[Tensor], Tensor]) -> Tensor:
         """Return the values g of ``field`` at every frame."""
         d = field(self.batch.x.mT).mT
-        return (self.units.to_values.to(d.dtype) @ d).float()
+        return (self.norm.to_values.to(d.dtype) @ d).float()
 
 
 @dataclass(frozen=True)
 class Frames:
-    """Some ``blocks``, seen in the ``units`` of a fold."""
+    """Some ``blocks``, seen in the normalisation ``norm`` of a fold."""
 
     blocks: Blocks
-    units: Units
+    norm: Normalisation
 
     @classmethod
     def of(cls, blocks: Blocks, scales: Scales, coordinates: Coordinates, stride: int) -> "Frames":
         """Return training frames, whose tracks decide the number of lags."""
         lags = blocks.longest_lag(stride, LAGS)
-        return cls(blocks, Units(scales, coordinates, blocks.data.time_step, stride, lags))
+        return cls(blocks, Normalisation(scales, coordinates, blocks.data.time_step, stride, lags))
+
+    @classmethod
+    def fitted(cls, training: Blocks, components: int | None = None) -> "Frames":
+        """Normalise and average the ``training`` blocks, by their own scales."""
+        scales = measure_scales(training.data, components)
+        coordinates = Coordinates.fitted(scales, training.data)
+        return cls.of(training, scales, coordinates, scales.averaging.stride)
+
+    def time(self) -> np.ndarray:
+        """Return the (blocks,) duration of each block's steps."""
+        return self.motion["steps"] * self.norm.duration
 
     def sums(
-        self, measure: Callable[[Steps], dict[str, Tensor]], width: int = 0, every: int = 1
+        self, measure: Callable[[StepBatch], dict[str, Tensor]], width: int = 0, every: int = 1
     ) -> Sums:
         """Sum what ``measure`` gives for each row, and the number of "steps", block by block.
 
@@ -152,17 +162,17 @@ class Frames:
         """
 
         def counted(batch: Batch) -> dict[str, Tensor]:
-            steps = Steps(batch, self.units)
+            steps = StepBatch(batch, self.norm)
             return {"steps": steps.weights(1).sum((1, 2)), **measure(steps)}
 
-        return self.blocks.sums(counted, self.units.stride, width, every)
+        return self.blocks.sums(counted, self.norm.stride, width, every)
 
     @cached_property
     def motion(self) -> Sums:
         """The ``motion_moments`` in the units of u. For angles, only those of steps mean much."""
-        units, (origin, _, to_steps) = self.units, self.units.host
-        spread = units.scales.spread
-        return motion_moments(self.blocks, units.stride, units.lags, origin, to_steps, spread)
+        norm, (origin, _, to_steps) = self.norm, self.norm.host
+        spread = norm.scales.spread
+        return motion_moments(self.blocks, norm.stride, norm.lags, origin, to_steps, spread)
 
     @torch.no_grad()
     def affine(self, function: Callable[[Tensor], Tensor]) -> np.ndarray:
@@ -170,7 +180,7 @@ class Frames:
 
         All of its sums then follow from ``motion``, with no pass over the data.
         """
-        x, regression = self.units.probes
+        x, regression = self.norm.probes
         return (regression @ to_host(function(x))).T
 
     @cached_property

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchep.data.scales import LEAST_MEMORY, Scales
-from torchep.methods.overdamped.extrapolation import zero_lag_weights
+from torchep.methods.diffusion.extrapolation import weighted, zero_lag_weights
 from torchep.stats.delta import Means
 
 # A mode that turns by more than this many radians in a frame is close to being aliased.
@@ -90,11 +90,6 @@ def diffusion(
         return weighted(weights, steps)
     expected = 2 * (model.spread - even(model.covariances[1 : lags + 1]))
     return weighted(weights, steps - expected) - 2 * even(model.derivative)
-
-
-def weighted(weights: np.ndarray, values: Tensor) -> Tensor:
-    """Sum the leading entries of ``values`` with ``weights``."""
-    return torch.tensordot(torch.from_numpy(weights.copy()), values[: len(weights)], 1)
 
 
 def even(matrix: Tensor) -> Tensor:

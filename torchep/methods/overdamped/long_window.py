@@ -1,10 +1,12 @@
 """The closed-form fit at a window of many steps.
 
-The weights are w = 2 Σ⁻¹ m, as in ``solver``, but m and Σ are now the mean and the covariance of
-the basis currents summed over a window. Few windows fit in the data, so Σ is as noisy as m. The
-size and the ridge are therefore those that do best when each third of the training data is left
-out of both.
+The weights are w = 2 Σ⁻¹ m, as in ``diffusion.equations``, but m and Σ are now the mean and the
+covariance of the basis currents summed over a window. Few windows fit in the data, so Σ is as noisy
+as m. The size and the ridge are therefore those that do best when each third of the training data
+is left out of both.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -15,8 +17,9 @@ from torchep.data.trajectories import Chunk, Trajectories, counting
 from torchep.devices import to_host
 from torchep.errors import InputError
 from torchep.fields import BasisField
-from torchep.methods.overdamped.basis_choice import FIRST_FEATURES, candidates, history_of
+from torchep.methods.diffusion.growth import Candidates, Levels, grow
 from torchep.methods.overdamped.frames import Frames
+from torchep.methods.overdamped.geometry import FIRST_FEATURES, candidates, history_of
 from torchep.options import FieldSpec
 from torchep.results import Curves
 from torchep.stats.ratio import tur_ratio
@@ -26,6 +29,18 @@ _MOST_WEIGHTS = 2048
 _OVERLAP = 4
 _RIDGES = 10.0 ** np.arange(-6, 1)
 _FEATURE_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class _Validated(Candidates):
+    """Nested fields whose validated ``ratios`` are known."""
+
+    least: Levels
+    most: Levels
+    ratios: np.ndarray
+
+    def validated(self, levels: Levels) -> float:
+        return self.ratios[levels[0]]
 
 
 def fit_window(spec: FieldSpec, frames: Frames, window: int) -> tuple[BasisField, Curves]:
@@ -38,7 +53,7 @@ def fit_window(spec: FieldSpec, frames: Frames, window: int) -> tuple[BasisField
             f"A closed-form fit at a long window takes up to {_MOST_WEIGHTS} weights, and this "
             "field has more. Use fewer centres or components, or fit='lightning'."
         )
-    stride = min(frames.units.stride, max(window // _OVERLAP**2, 1))
+    stride = min(frames.norm.stride, max(window // _OVERLAP**2, 1))
     length = max(window // stride, 1)
     parts = [_moments(fields[-1], part.data, stride, length) for part in frames.blocks.parts(3)]
     if min(part[0, 0] for part in parts) < 2:
@@ -47,7 +62,7 @@ def fit_window(spec: FieldSpec, frames: Frames, window: int) -> tuple[BasisField
             "Choose a shorter window, or record longer."
         )
     total, ends = np.sum(parts, axis=0), [field.weight.numel() for field in fields]
-    duration = length * stride * frames.units.dt
+    duration = length * stride * frames.norm.dt
 
     def validated(end: int, ridge: float) -> float:
         weights = [_weights(parts[i - 1] + parts[i - 2], end, ends[0], ridge) for i in range(3)]
@@ -56,10 +71,10 @@ def fit_window(spec: FieldSpec, frames: Frames, window: int) -> tuple[BasisField
     table = np.array([[validated(end, ridge) for ridge in _RIDGES] for end in ends])
     ridges = _RIDGES[table.argmax(1)]
     best = [_weights(total, end, ends[0], ridge) for end, ridge in zip(ends, ridges, strict=True)]
-    level = first + int(table.max(1)[first:].argmax())
+    (level,) = grow(_Validated((first,), (len(fields) - 1,), table.max(1))).levels
     train = [_pooled_ratio([weights], [total], duration) for weights in best]
     field = fields[level].with_weight(best[level].reshape(fields[level].weight.shape))
-    return field, history_of(fields, train, list(table.max(1)))
+    return field, history_of(fields, np.column_stack([train, table.max(1)]))
 
 
 @torch.no_grad()

@@ -5,168 +5,169 @@ shrinks, and the best field to the thermodynamic force (Manikandan, Gupta and Kr
 Rev. Lett. 124, 120603, 2020; Otsubo, Ito, Dechant and Sagawa, Phys. Rev. E 101, 062106, 2020).
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from torch import nn
 
 from torchep.data.blocks import Blocks
-from torchep.data.scales import Scales, measure_scales
-from torchep.fields import Coordinates, Field
-from torchep.fields.straightened import StraightenedField
-from torchep.methods.overdamped.calibration import Calibration, calibrate, field_sums
-from torchep.methods.overdamped.descent import Descent
-from torchep.methods.overdamped.field_choice import COVERED, Choice, choose_field
+from torchep.data.scales import measure_scales
+from torchep.diagnostics import DIFFUSION, findings
+from torchep.diagnostics.evidence import FieldEvidence
+from torchep.diagnostics.motion import Motion
+from torchep.errors import InputError
+from torchep.fields import Field
+from torchep.kernels import kernel_temporal
+from torchep.methods.crossfit import cross_fit, pooled
+from torchep.methods.diffusion.extras import field_facts, measurement_of
+from torchep.methods.memory import memory_in
+from torchep.methods.method import CrossFit, Extras, Method
+from torchep.methods.overdamped.fitting import LIGHTNING_OPTIONS, TrackModel, fit_field
 from torchep.methods.overdamped.frames import Frames
-from torchep.methods.overdamped.nonlinearity import Nonlinearity, nonlinearity_of
-from torchep.methods.overdamped.straightening import fit_straightening, straightened
-from torchep.options import FieldSpec
-from torchep.results import Curves
+from torchep.methods.overdamped.long_window import fit_window
+from torchep.methods.overdamped.moments import field_sums
+from torchep.methods.overdamped.network import with_lightning
+from torchep.methods.overdamped.nonlinearity import nonlinearity_of
+from torchep.methods.overdamped.tur_ratios import measure_ratios
+from torchep.methods.request import FIELD_OPTIONS, Request
+from torchep.options import FieldSpec, Training
+from torchep.results import Curves, Measured, worst
 from torchep.stats.interval import Scores
 
-# Noise that varies less costs less than straightening it would, which is a few percent of the rate.
-_VARIATION_TO_STRAIGHTEN = 0.03
 
+class Overdamped(Method[TrackModel]):
+    """Tracks that diffuse, in a steady state."""
 
-@dataclass(frozen=True)
-class OverdampedModel:
-    """One fold's field, and all that its training data showed.
+    name, answers = "overdamped", ("overdamped",)
+    options = ("field", "fit", "window", "components", *FIELD_OPTIONS, *LIGHTNING_OPTIONS)
+    described = "the overdamped method"
 
-    Attributes:
-        field: the field to report, at the scale at which its current is entropy.
-        calibration: that of the field which measures the rate.
-        history: the train and validation ratios, against the epoch or the size of the basis.
-        choice: the closed-form fits, if there were any.
-        view: turns blocks into the coordinates of ``calibration`` and ``choice``.
-    """
+    def __init__(self, request: Request, first: Blocks) -> None:
+        super().__init__(request, first)
+        self._first: TrackModel | None = None
+        self._default: CrossFit[TrackModel] | None = None
 
-    field: Field
-    calibration: Calibration
-    shape: Nonlinearity
-    history: Curves
-    trained: bool = False
-    choice: Choice | None = None
-    view: Callable[[Blocks], Blocks] = lambda blocks: blocks
+    def obstacle(self, first: Blocks) -> str | None:
+        """Say why the ``first`` fold's training blocks do not show diffusion, if they do not.
 
-    @property
-    def scales(self) -> Scales:
-        return self.calibration.units.scales
+        The test for memory comes first, because it is cheap. The checks of a result are then asked
+        of this fold's model, on its own training data. The model is kept for the cross-fit.
+        """
+        components = self.request.components
 
-    @property
-    def in_sample(self) -> float:
-        return self.calibration.in_sample
+        def nonlinear() -> bool:
+            return nonlinearity_of(Frames.fitted(first, components), markov=False).found
 
-    @property
-    def systematic(self) -> float:
-        return self.calibration.systematic
+        if memory := memory_in(first.data, components, nonlinear):
+            return memory
+        frames = Frames.fitted(first, components)
+        self._first = model = fit_field(self.request, frames, 0)
+        assert model.choice is not None
+        p_value = model.choice.basis.candidates.least_p_value()
+        facts = field_facts(pooled(first, [model], [model.gauge.training], p_value))
+        data, scales = first.data, frames.norm.scales
+        evidence = FieldEvidence(**facts, data=data, scales=scales, motion=Motion(data, scales))
+        found = findings(evidence, DIFFUSION).values()
+        if worst(finding.verdict for finding in found) in ("estimate", "lower_bound"):
+            return None
+        return next((finding.beyond for finding in found if finding.beyond), None)
 
-    @property
-    def missed(self) -> float:
-        """The share of the rate that a larger or longer-trained field is expected to add."""
-        return self.choice.fit.missed if self.choice else 0.0
+    def fit(self, training: Blocks, fold: int) -> TrackModel:
+        if fold == 0 and self._first is not None:
+            return self._first
+        return fit_field(self.request, Frames.fitted(training, self.request.components), fold)
 
-    @property
-    def unresolved(self) -> float:
-        return self.choice.unresolved if self.choice else 0.0
+    def score(self, model: TrackModel, blocks: Blocks) -> Scores:
+        return model.gauge.scores(model.view(blocks))
 
-    @property
-    def memory(self) -> float:
-        return self.scales.relaxation_time
-
-
-@dataclass(frozen=True)
-class Overdamped:
-    """What the three ways of getting a field share: the frames and the score."""
-
-    components: int | None = None
-
-    def score(self, model: OverdampedModel, blocks: Blocks) -> Scores:
-        return model.calibration.scores(model.view(blocks))
-
-    def odd_sums(self, model: OverdampedModel, blocks: Blocks) -> Sequence[np.ndarray]:
+    def odd_sums(self, model: TrackModel, blocks: Blocks) -> Sequence[np.ndarray]:
         """Return the whitened currents of each basis that was tried, apart from networks.
 
-        Those bases and Σ are the same forwards and backwards, so they cannot bias the test.
+        Those bases and Σ are the same forwards and backwards, so they cannot bias the test. Beside
+        a field that Lightning trained they are the default field's, whose rate is kept to compare.
         """
-        if model.choice is None:
-            return []
-        equations = model.choice.tested.equations
-        currents = equations.currents_of(Frames(model.view(blocks), equations.frames.units))
-        return [currents[:, : equations.size(field)] for field in model.choice.tested.candidates]
+        if self.request.fit == "none":
+            return [field_sums(model.field, Frames(blocks, model.gauge.norm))["currents"][:, :1]]
+        if self.request.family == "mlp" or model.choice is None:
+            plain = replace(
+                self.request,
+                field=FieldSpec(),
+                fit="closed_form",
+                training=Training(),
+                progress=False,
+            )
+            self._default = cross_fit(Overdamped(plain, blocks.training(0)), blocks)
+            model = self._default.models[0]
+        assert model.choice is not None
+        equations = model.choice.basis.candidates
+        return equations.nested_currents(Frames(model.view(blocks), equations.frames.norm))
 
-    def frames(self, training: Blocks) -> Frames:
-        """Normalise and average the ``training`` blocks, by their own scales."""
-        scales = measure_scales(training.data, self.components)
-        coordinates = Coordinates.fitted(scales, training.data)
-        return Frames.of(training, scales, coordinates, scales.averaging.stride)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Solved(Overdamped):
-    """A field of the family ``spec`` whose output weights are solved for in closed form.
-
-    With a ``descent``, its features may be a network's, and its coordinates straightened.
-    """
-
-    spec: FieldSpec
-    descent: Descent | None = None
-
-    def fit(self, training: Blocks, fold: int) -> OverdampedModel:
-        frames = self.frames(training)
-        shape = nonlinearity_of(frames)
-        coordinates, descent = frames.units.coordinates, self.descent
-        curved = shape.variation > _VARIATION_TO_STRAIGHTEN and coordinates.outputs > COVERED
-        possible = not (self.spec.antisymmetric or frames.units.scales.angles)
-        if descent is None or descent.resumes(fold) or not (curved and possible):
-            return self._fit(frames, shape, descent, fold)
-        straightening = fit_straightening(frames, shape.variation, descent.seed)
-        view = partial(straightened, coordinates=coordinates, straightening=straightening)
-        frames = Overdamped().frames(view(training))
-        descent = replace(descent, suffix=f"{descent.suffix}-straightened")
-        model = self._fit(frames, nonlinearity_of(frames), descent, fold)
-        field = StraightenedField(coordinates, straightening, model.field)
-        return replace(model, field=field, view=view)
-
-    def _fit(
-        self, frames: Frames, shape: Nonlinearity, descent: Descent | None, fold: int
-    ) -> OverdampedModel:
-        choice = choose_field(self.spec, frames, shape, descent, fold)
-        calibration = calibrate(choice.fit.measuring, frames, shape)
-        field = choice.fit.reported.rescaled(calibration.scale)
-        return OverdampedModel(
-            field, calibration, shape, choice.fit.history, choice.trained, choice
+    def extras(self, fit: CrossFit[TrackModel]) -> Extras:
+        request, data, first = self.request, fit.blocks.data, fit.models[0]
+        learned = request.fit != "none"
+        fields, history = [model.field for model in fit.models], first.history
+        if request.window > 1 and learned:
+            found = [self._at_window(fit.blocks.training(f), f) for f in range(len(fields))]
+            fields, history = [field for field, _ in found], found[0][1]
+        motion = Motion(data, scales := measure_scales(data, request.components))
+        ratios = measure_ratios(
+            [field.for_many_points() if learned else field for field in fields],
+            fit.blocks.split,
+            scales,
+            request.window,
+            distorted=motion.distorted,
+            learned=learned,
+            progress=request.progress,
+        )
+        facts: dict[str, Any] = field_facts(fit) | {"memory": scales.relaxation_time}
+        evidence = FieldEvidence(
+            **facts,
+            data=data,
+            scales=scales,
+            motion=motion,
+            bound=ratios.tur_bound,
+            reference=self._default.rate if self._default else None,
+        )
+        kernel, reasons = self._kernel(fit)
+        return Extras(
+            evidence=evidence,
+            saved=fields[0],
+            figures={
+                "tur_bound": ratios.tur_bound,
+                "tur_long": ratios.tur_long,
+                "kernel_temporal": kernel,
+                "measurement": measurement_of(evidence, ratios.uncorrected),
+            },
+            reasons=reasons | ratios.reasons,
+            used=LIGHTNING_OPTIONS if request.trains else (),
+            settings={
+                **({"kernel": request.kernel} if learned else {}),
+                **({"fit": "lightning"} if request.trains else {}),
+                "window": request.window * data.time_step,
+                "tried": first.choice.tried if first.choice else {},
+                **fields[0].settings(),
+                "averaged_frames": first.gauge.norm.scales.averaging.stride,
+                "correction_order": evidence.order,
+            },
+            curves=ratios.curves.with_history(history),
         )
 
+    def _at_window(self, training: Blocks, fold: int) -> tuple[Field, Curves]:
+        request, frames = self.request, Frames.fitted(training, self.request.components)
+        if not request.trains:
+            return fit_window(request.spec, frames, request.window)
+        field, progress = with_lightning(request, frames, fold, request.window)
+        return field, progress.history
 
-@dataclass(frozen=True, kw_only=True)
-class Trained(Overdamped):
-    """Any field, as ``descent`` with Lightning leaves it."""
-
-    start: FieldSpec | nn.Module
-    descent: Descent
-
-    def fit(self, training: Blocks, fold: int) -> OverdampedModel:
-        frames = self.frames(training)
-        shape = nonlinearity_of(frames)
-        field, history = self.descent.train(self.start, frames, fold)
-        calibration = calibrate(field, frames, shape)
-        return OverdampedModel(field.rescaled(calibration.scale), calibration, shape, history, True)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Given(Overdamped):
-    """A ``field`` that was not fitted to this data. Only its scale is cross-fitted."""
-
-    field: Field
-
-    def fit(self, training: Blocks, fold: int) -> OverdampedModel:
-        frames = self.frames(training)
-        shape = nonlinearity_of(frames)
-        calibration = calibrate(self.field, frames, shape)
-        forwards = self.field.rescaled(-1.0 if calibration.scale < 0 else 1.0)
-        return OverdampedModel(forwards, calibration, shape, Curves())
-
-    def odd_sums(self, model: OverdampedModel, blocks: Blocks) -> Sequence[np.ndarray]:
-        return [field_sums(self.field, Frames(blocks, model.calibration.units))["currents"][:, :1]]
+    def _kernel(self, fit: CrossFit[TrackModel]) -> tuple[Measured, dict[str, str]]:
+        """Return the kernel temporal estimate, or why there is none."""
+        given = self.request.fit == "none"
+        reason = "only the given field is measured" if given else "it was not asked for"
+        if self.request.kernel:
+            scales, shown = [model.gauge.norm.scales for model in fit.models], self.request.progress
+            try:
+                return Measured(*kernel_temporal(fit.blocks.split, scales, progress=shown)), {}
+            except InputError as error:
+                reason = str(error)
+        return Measured(), {"kernel_temporal": reason}

@@ -22,7 +22,7 @@ from scipy import linalg
 from torch import Tensor
 
 from torchep.devices import all_to_device, to_host
-from torchep.methods.overdamped.frames import Frames, Steps
+from torchep.methods.overdamped.frames import Frames, StepBatch
 from torchep.methods.overdamped.linear_model import fit_linear_model, step_covariances
 from torchep.stats.delta import Means, differentiable
 from torchep.stats.jackknife import mean_rate
@@ -58,13 +58,13 @@ class Nonlinearity:
 
 def nonlinearity_of(frames: Frames, markov: bool = True) -> Nonlinearity:
     """Test the training ``frames``. Correlated steps count only if they are to be ``markov``."""
-    units, pairs = frames.units, frames.blocks.pairs
-    inputs, rank, angles = units.coordinates.inputs, len(units.to_steps), bool(units.scales.angles)
+    norm, pairs = frames.norm, frames.blocks.pairs
+    inputs, rank, angles = norm.coordinates.inputs, len(norm.to_steps), bool(norm.scales.angles)
     forward, bending, covariance = _regressions(frames)
     waves = _waves(frames)
     matrices = np.vstack([np.eye(1 + inputs), waves]), forward, bending, inverse_root(covariance)
     to_features, to_forward, to_bending, to_unit = all_to_device(
-        matrices, units.to_steps.device, torch.float32
+        matrices, norm.to_steps.device, torch.float32
     )
 
     def features(linear: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ def nonlinearity_of(frames: Frames, markov: bool = True) -> Nonlinearity:
         values[..., 1 + inputs :, :].sin_()
         return values
 
-    def measure(steps: Steps) -> dict[str, Tensor]:
+    def measure(steps: StepBatch) -> dict[str, Tensor]:
         u, inside = steps.moves(1), steps.weights(2).sign()
         linear = torch.cat([inside, steps.z[..., 1:-1] * inside], 1)
         a = (to_unit @ (u.diff(dim=-1) - to_bending @ linear)).clamp_(-_FARTHEST, _FARTHEST)
@@ -84,7 +84,7 @@ def nonlinearity_of(frames: Frames, markov: bool = True) -> Nonlinearity:
     cross, totals = sums["cross"], sums["cross"][:, 0].sum(0)
     centred = cross[..., :-1] - cross[..., -1:] * totals[:-1] / max(totals[-1], 1)
     # Whitening by the very frames that are tested would inflate the test where motion is slow.
-    positions = units.coordinates(units.to_steps.new_tensor(units.scales.positions)).float().T
+    positions = norm.coordinates(norm.to_steps.new_tensor(norm.scales.positions)).float().T
     sample = to_host(features(torch.cat([torch.ones_like(positions[:1]), positions])))
     z = whitened(cholesky(sample @ sample.T / len(sample.T), _RIDGE), centred)
     drift, noise = z[:, 1 + inputs :, :rank], z[:, 1:, rank:]
@@ -111,21 +111,21 @@ def _misfits(frames: Frames) -> bool:
     """Test whether the longest steps have the variance that the linear model foretells."""
     with differentiable():
         means = Means(frames.motion)
-        if (model := fit_linear_model(means, frames.units.scales)) is None:
+        if (model := fit_linear_model(means, frames.norm.scales)) is None:
             return False
         excess = step_covariances(means)[-1] - 2 * (model.spread - model.covariances[-1])
         shares = means.linearised(excess.trace())(frames.motion)
     mean, error = mean_rate(shares, frames.motion["steps"])
-    return frames.units.lags > 2 and 2 * student_p_value(abs(mean), error, len(shares)) < _LEVEL
+    return frames.norm.lags > 2 and 2 * student_p_value(abs(mean), error, len(shares)) < _LEVEL
 
 
 def _waves(frames: Frames) -> np.ndarray:
     """Return each wave's phase and wave vector, (waves, 1 + inputs)."""
-    units, inputs = frames.units, frames.units.coordinates.inputs
+    norm, inputs = frames.norm, frames.norm.coordinates.inputs
     # The design is fixed: its generator is private, and always starts alike.
     design, spaces, along_modes = np.random.default_rng(0), [np.eye(inputs)], []
-    if not units.scales.angles and inputs > 1:
-        to_z = np.linalg.inv(units.position_to_steps)
+    if not norm.scales.angles and inputs > 1:
+        to_z = np.linalg.inv(norm.position_to_steps)
         steps = to_z @ frames.motion["squares"][:, 0].sum(0) @ to_z.T
         areas = to_z @ frames.motion["areas"][:, 0, :, 1:].sum(0) @ to_z.T
         modes = np.linalg.eigh(steps)[1].T[:_MOST_MODES]
@@ -139,7 +139,7 @@ def _waves(frames: Frames) -> np.ndarray:
     waves = []
     for space in spaces:
         count = _WAVES_PER_INPUT * min(
-            len(space), _TURNING_DIMENSIONS * (1 + len(units.scales.angles))
+            len(space), _TURNING_DIMENSIONS * (1 + len(norm.scales.angles))
         )
         directions = design.normal(size=(count, len(space))) @ space
         lengths = np.geomspace(*_WAVENUMBERS, count) / np.linalg.norm(directions, axis=1)
@@ -151,15 +151,15 @@ def _waves(frames: Frames) -> np.ndarray:
 
 def _regressions(frames: Frames) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the coefficients of u and of a on [1, z], and the covariance of what is left of a."""
-    units, count = frames.units, max(frames.motion["steps"].sum(), 1)
+    norm, count = frames.norm, max(frames.motion["steps"].sum(), 1)
     gram, areas, squares = (frames.motion[n].sum(0) / count for n in ("gram", "areas", "squares"))
-    shift, rank = areas[0, :, :1], len(units.to_steps)
+    shift, rank = areas[0, :, :1], len(norm.to_steps)
     covariance = 4 * squares[0] - squares[:2][-1] + 1e-6 * np.eye(rank)
-    if units.scales.angles:
-        forward = np.pad(shift, ((0, 0), (0, units.coordinates.inputs)))
+    if norm.scales.angles:
+        forward = np.pad(shift, ((0, 0), (0, norm.coordinates.inputs)))
         return forward, 0 * forward, covariance
     # In a steady state, ⟨a⟩ is zero and ⟨a pᵀ⟩ is minus the covariance of a step.
     bends = np.pad(shift * shift.T - squares[0], ((0, 0), (1, 0)))
-    to_z = linalg.block_diag(1, np.linalg.inv(units.position_to_steps))
+    to_z = linalg.block_diag(1, np.linalg.inv(norm.position_to_steps))
     regress = to_z.T @ np.linalg.pinv(to_z @ gram @ to_z.T, hermitian=True)
     return areas[0] @ regress, bends @ regress, covariance - bends @ regress @ to_z @ bends.T

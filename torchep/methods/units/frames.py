@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchep.data.blocks import Blocks
 from torchep.data.conversion import from_rows
-from torchep.data.layouts import Arranged, Grid
+from torchep.data.layouts import Arranged
 from torchep.data.scales import Scales, measure_scales
-from torchep.data.trajectories import CHUNK_VALUES, Trajectories
+from torchep.data.trajectories import Trajectories
 from torchep.devices import all_to_host, piece_size, to_host, widest_float
 from torchep.errors import InputError
 from torchep.stats.delta import Sums
@@ -22,9 +22,6 @@ LAGS = 5
 # These set speed and memory, and no result: the features held at once, and the fewest new frames.
 _WORKING_VALUES, _LEAST_FRAMES = 2**21, 4
 _SAMPLE_VALUES, _LEAST_SAMPLED_UNITS = 2**20, 8
-# A static pattern is subtracted if it is most of what the sites' means differ by, and costs this
-# share of the variance, which is about what it would cost the rate.
-_MOSTLY_STATIC, _LEAST_PATTERN = 0.75, 0.01
 
 
 @dataclass(frozen=True)
@@ -125,7 +122,7 @@ def unit_tracks(data: Arranged, centred: bool = False) -> Trajectories:
     count = min(max(_SAMPLE_VALUES // (rows * components), _LEAST_SAMPLED_UNITS), data.units)
     chosen = torch.as_tensor(np.linspace(0, data.units - 1, count).round(), dtype=torch.int64)
     chosen = chosen.to(data.device)
-    values = torch.cat([data.by_unit(x).index_select(2, chosen) for x in _whole_frames(data)], 1)
+    values = torch.cat([data.by_unit(x).index_select(2, chosen) for x in data.whole_frames()], 1)
     values = values - values.mean(1, keepdim=True) if centred else values
     tracks = np.arange(count)[:, None] * (data.track.max() + 1) + data.track
     try:
@@ -151,50 +148,3 @@ def unit_scales(data: Arranged) -> tuple[Scales, Tensor]:
     sizes = np.stack([scales.positions.std(0), np.sqrt(np.square(to_host(after - before)).mean(0))])
     rows = np.vstack([scales.positions.mean(0), np.where(sizes > 0, sizes, 1.0)])
     return scales, torch.as_tensor(rows, dtype=data.dtype, device=data.device)
-
-
-def static_pattern(training: Blocks) -> Tensor | None:
-    """Return how the mean frame of a grid departs from a uniform one, if it clearly does.
-
-    A pattern that never changes carries no current, but would swell the variance of every one.
-    The means of two halves share the pattern and not their fluctuations, which tells them apart.
-    """
-    data = training.data
-    if not isinstance(data, Grid):
-        return None
-    origin, means, variance = data.by_unit(data.spread_frames(1)[0][None]).mean(2), [], 0.0
-    for half in training.parts(2):
-        assert isinstance(half.data, Grid)
-        total: Tensor | float = 0.0
-        for x in _whole_frames(half.data):
-            values = data.by_unit(x) - origin[..., None]
-            total = total + values.sum(1).to(widest_float(data.device))
-            variance += to_host(values.var(2, correction=0).sum(1)) / data.lengths.sum()
-        mean = to_host(torch.as_tensor(total)) / half.data.lengths.sum()
-        means.append(mean - mean.mean(1, keepdims=True))
-    pattern, shared = (means[0] + means[1]) / 2, (means[0] * means[1]).mean(1)
-    share = shared / np.maximum(pattern.var(1), 1e-300)
-    clear = (share > _MOSTLY_STATIC) & (shared > _LEAST_PATTERN * variance)
-    return origin.new_tensor(pattern * (share * clear)[:, None]).flatten() if clear.any() else None
-
-
-@dataclass(frozen=True)
-class Without:
-    """The rows of ``data``, less a ``pattern``."""
-
-    data: Trajectories
-    pattern: Tensor
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.data.frames.shape
-
-    def __getitem__(self, rows: slice) -> Tensor:
-        return self.data._rows(rows.start, rows.stop) - self.pattern
-
-
-def _whole_frames(data: Arranged) -> Iterator[Tensor]:
-    size = max(piece_size(data.device, CHUNK_VALUES) // data.dimensions, 1)
-    for start, stop in zip(data.starts, data.stops, strict=True):
-        for first in range(start, stop, size):
-            yield data._rows(first, min(first + size, stop)).reshape(-1, *data.shape)

@@ -1,142 +1,217 @@
-"""Fitting a shared field in each fold, and scoring its current on held-out blocks.
+"""The method for many like units: one shared field, fitted and scored as for a single system.
 
 Features cost most of the time, so all folds share them, and two passes over the data serve every
 fold: one for the weights, and one for the currents. Each pass keeps its sums apart by block, and a
-fold reads only those of its own training blocks. The features' scales come from the first fold's
-training blocks, and are the same for the reversed data.
+fold reads only those of its own training blocks. The features and their scales come from the first
+fold's training blocks.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from torch import Tensor
 
 from torchep.data.blocks import Blocks
 from torchep.data.layouts import Arranged
+from torchep.data.scales import measure_scales
+from torchep.data.splits import Split, split
+from torchep.data.trajectories import Trajectories
+from torchep.diagnostics.evidence import UnitEvidence
+from torchep.diagnostics.motion import Motion
+from torchep.errors import InputError
 from torchep.fields.families import UNIT_FIELDS
-from torchep.fields.units import Levels, UnitField
-from torchep.methods.overdamped.basis_choice import LEAST_GAIN
+from torchep.fields.units import UnitField
+from torchep.limits import MAX_UNITS
+from torchep.methods.diffusion.calibration import Calibration, calibrate
+from torchep.methods.diffusion.choice import FieldModel
+from torchep.methods.diffusion.extras import field_facts, measurement_of
+from torchep.methods.diffusion.growth import grow, search
+from torchep.methods.method import CrossFit, Extras, Method
+from torchep.methods.movies.pattern import Without
 from torchep.methods.request import Request
-from torchep.methods.units.calibration import Calibration, calibrate, field_sums, sums_of
-from torchep.methods.units.frames import Reading
+from torchep.methods.units.equations import UnitEquations
+from torchep.methods.units.frames import Reading, unit_scales, unit_tracks
+from torchep.methods.units.memory import field_memory
+from torchep.methods.units.moments import UnitMoments, field_sums, sums_of
 from torchep.methods.units.network import with_network
+from torchep.methods.units.pictures import pictures, regions
 from torchep.methods.units.places import Places
-from torchep.methods.units.solver import Equations, basis_sums
-from torchep.options import FieldSpec
 from torchep.progress import tracked
-from torchep.results import Curves
+from torchep.results import PerUnit
 from torchep.stats.delta import Sums
 from torchep.stats.interval import Scores
+from torchep.stats.tolerances import NEGLIGIBLE, TINY
+from torchep.training.descent import DESCENT_OPTIONS, Progress
 
-_FIELDS = {field.layout: field for field in UNIT_FIELDS}
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """Each fold's field. All have the same features, and a weight of zero on those not chosen.
-
-    Attributes:
-        levels: those that the first fold chose.
-        equations: the first fold's, unless the field was given.
-        missed: the share of the rate that lies in the finest features, or beyond them.
-        history: the first fold's network, in entropy per step of a unit.
-    """
-
-    fields: tuple[UnitField, ...]
-    levels: Levels
-    equations: Equations | None = None
-    missed: float = 0.0
-    history: Curves = Curves()  # noqa: RUF009
+_FIELDS: dict[str, type[UnitField]] = {field.layout: field for field in UNIT_FIELDS}
+# A mode that forgets all but 1/e in a frame makes c₂ − c₁ this many times c₃ − c₂.
+_MOST_BEND = np.e
 
 
-def fit_fields(
-    request: Request, trainings: Sequence[Blocks], scales: Tensor, reading: Reading
-) -> Fitted:
-    """Fit a field to each fold's training blocks: wider, and then with a network, if need be."""
-    data, spec = trainings[0].data, request.field
-    assert isinstance(data, Arranged)
-    assert isinstance(spec, FieldSpec)
-    for wide in (False, True):
-        basis = _FIELDS[data.layout].covering(data, scales, wide)
-        levels, missed = Equations.of(basis, trainings[0], reading).choose()
-        if missed <= LEAST_GAIN:
-            break
-    equations = [Equations.of(basis, training, reading) for training in trainings]
-    chosen, gains = zip(*(each.choose() for each in equations), strict=True)
-    common = Levels(*np.max(chosen, 0).tolist())
-    trains = spec.family == "mlp" or (request.may_train and missed > LEAST_GAIN)
-    if trains:
-        # A network may find a use for what has no linear effect.
-        common = common._replace(products=basis.levels.products)
-    fields = [each.solve(own).at(common) for each, own in zip(equations, chosen, strict=True)]
-    if not trains:
-        return Fitted(tuple(fields), levels, equations[0], float(np.mean(gains)))
-    found = [
-        with_network(
-            fields[f], equations[f].noise, trainings[f], reading, spec.hidden, request.seed
-        )
-        for f in tracked(range(len(fields)), "Training", request.progress)
-    ]
-    networks, histories, shares = zip(*found, strict=True)
-    missed = max(float(np.mean(gains)), float(np.mean(shares)))
-    return Fitted(networks, common, equations[0], missed, histories[0])
+@dataclass(frozen=True, kw_only=True)
+class UnitModel(FieldModel):
+    """One fold's ``field``, and its ``place`` among those that are measured together."""
 
-
-@dataclass(frozen=True)
-class UnitModel:
-    """The field of one ``fold``, calibrated on its training blocks."""
-
-    fold: int
+    field: UnitField
+    place: int
     calibration: Calibration
-    in_sample: float
-    memory: float
-    trained: bool
-
-    @property
-    def systematic(self) -> float:
-        return self.calibration.systematic
+    shared_noise: float
 
 
-@dataclass(frozen=True)
-class Shared:
-    """The method for ``cross_fit``, with one ``fitted`` field for each fold, or one for all.
+class Units(Method[UnitModel]):
+    """Particles, or the sites of a grid, that diffuse in a steady state."""
 
-    ``memory`` is the time over which the data stays correlated.
-    """
+    name, answers, kinds = "overdamped", ("overdamped",), tuple(_FIELDS)
+    options = ("field=mlp", "field.hidden", "fit=closed_form", "fit=none", *DESCENT_OPTIONS)
+    described = "a layout, which fits one shared field of its own to single steps, in one process"
 
-    fitted: Fitted
-    reading: Reading
-    places: Places
-    memory: float
+    def __init__(self, request: Request, first: Blocks) -> None:
+        super().__init__(request, first)
+        data, given = first.data, request.field
+        assert isinstance(data, Arranged)
+        self.data, (scales, sizes) = data, unit_scales(data)
+        self.given = given.placed(data) if isinstance(given, UnitField) else None
+        self.reading = Reading(scales.averaging.least, self.given.step if self.given else sizes[2])
+        folds = self.split(request).fold
+        self.places = Places.of(data, 0 * folds if self.given else folds, scales.positions)
 
-    def sums(self, blocks: Blocks) -> Sums:
-        return blocks.shared(field_sums, self.fitted.fields, self.reading, self.places)
+        def offer(wide: bool) -> UnitEquations:
+            basis = _FIELDS[data.kind].covering(data, sizes, wide)
+            return UnitEquations.of(basis, first, self.reading)
 
-    def fit(self, training: Blocks, fold: int) -> UnitModel:
-        fold = min(fold, len(self.fitted.fields) - 1)
-        sums = sums_of(self.sums(training), fold)
-        calibration, frame = calibrate(sums, self.reading.stride), self._frame(training)
-        rate = calibration.entropy * sums["steps"].sum() / (max(sums["frames"].sum(), 1) * frame)
-        trained = self.fitted.equations is not None and self.fitted.fields[0].network is not None
-        return UnitModel(fold, calibration, rate, self.memory, trained)
+        self.equations = None if self.given else search(offer).candidates
+        self.measured: tuple[UnitField, ...] = ()
+
+    @classmethod
+    def check(cls, request: Request, data: Trajectories) -> None:
+        if (units := data.dimensions // len(data.names)) > MAX_UNITS:
+            raise InputError(
+                f"A frame holds {units:,} units, and a shared field takes up to {MAX_UNITS:,}. "
+                "Crop the frames, or bin their pixels."
+            )
+
+    @classmethod
+    def split(cls, request: Request) -> Split:
+        return split(request.outline, request.folds, wide=True)
+
+    def fit_folds(self, trainings: Sequence[Blocks]) -> list[UnitModel]:
+        """Fit every fold's field, and then measure them all in one pass to calibrate each."""
+        found: list[tuple[UnitField, float, Progress | None]]
+        if self.equations is None:
+            assert self.given is not None
+            found = [(self.given, 0.0, None)] * len(trainings)
+            self.measured = (self.given,)
+        else:
+            shown = tracked(trainings, "Cross-fitting", self.request.progress)
+            found = [self._field(self.equations.basis, training) for training in shown]
+            self.measured = tuple(field.within(self.equations.basis.levels) for field, *_ in found)
+        memory, models = field_memory(found[0][0], self.data, self.reading.stride), []
+        for fold, (field, missed, network) in enumerate(found):
+            place = min(fold, len(self.measured) - 1)
+            sums = sums_of(self._sums(trainings[fold]), place)
+            calibration = calibrate(moments := UnitMoments(sums, self.reading.stride))
+            per_time = sums["steps"].sum() / max(self._time(sums).sum(), TINY)
+            model = UnitModel(
+                field=field,
+                place=place,
+                calibration=calibration,
+                shared_noise=moments.shared_noise,
+                in_sample=calibration.entropy * per_time,
+                memory=memory,
+                systematic=calibration.systematic,
+                order=calibration.order,
+                missed=missed,
+            )
+            if network is not None:
+                history, used = network.scaled(per_time).history, ("field.hidden", *DESCENT_OPTIONS)
+                model = replace(model, trained=True, history=history, used=used)
+            models.append(model)
+        return models
 
     def score(self, model: UnitModel, blocks: Blocks) -> Scores:
-        sums, calibration = sums_of(self.sums(blocks), model.fold), model.calibration
-        return Scores(
-            sums["frames"] * self._frame(blocks),
-            calibration.scale * calibration.mean(sums),
-            calibration.scale**2 * calibration.variance(sums) / 2,
-        )
+        sums = sums_of(self._sums(blocks), model.place)
+        return model.calibration.scores(sums, self._time(sums))
 
     def odd_sums(self, model: UnitModel, blocks: Blocks) -> Sequence[np.ndarray]:
         """Return the whitened currents of the least features, and of all. Neither was chosen."""
-        if (equations := self.fitted.equations) is None:
-            return [self.sums(blocks)["currents"][:, 0]]
-        basis = equations.basis
-        sums = blocks.shared(basis_sums, basis, self.reading)
-        tested = (basis.indices(levels) for levels in (basis.least, basis.levels))
-        return [equations.currents(features, sums) for features in tested]
+        if self.equations is None:
+            return [self._sums(blocks)["currents"][:, 0]]
+        return self.equations.tested_currents(blocks, self.reading)
 
-    def _frame(self, blocks: Blocks) -> float:
-        return self.reading.stride * blocks.data.time_step
+    def extras(self, fit: CrossFit[UnitModel]) -> Extras:
+        first, sums, rate = fit.models[0], self._sums(fit.blocks), fit.rate
+        scale, evidence = first.calibration.scale, self._evidence(fit, sums)
+        field = first.field.rescaled(scale if self.equations else -1.0 if scale < 0 else 1.0)
+        value, error, low, high = np.divide(
+            [rate.value, rate.stderr, *rate.ci95], evidence.count or 1
+        ).tolist()
+        calibrations = [model.calibration for model in fit.models]
+        curves = pictures(
+            self.places, sums, fit.held_out, calibrations, fit.blocks.split.fold, field
+        )
+        return Extras(
+            evidence=evidence,
+            saved=field,
+            figures={
+                "per_unit": PerUnit(value, error, (low, high), field.unit, evidence.count),
+                "measurement": measurement_of(evidence),
+            },
+            settings={
+                "layout": self.data.kind,
+                "shape": list(self.data.shape),
+                "period": list(self.data.box),
+                **field.settings(),
+                "averaged_frames": self.reading.stride,
+                "correction_order": evidence.order,
+            },
+            curves=curves.with_history(first.history),
+        )
+
+    def _field(
+        self, basis: UnitField, training: Blocks
+    ) -> tuple[UnitField, float, Progress | None]:
+        """Return one fold's field, the share of the rate that it may miss, and how it trained."""
+        request, equations = self.request, UnitEquations.of(basis, training, self.reading)
+        growth = grow(equations)
+        if not (request.family == "mlp" or (request.may_train and growth.missed > NEGLIGIBLE)):
+            return equations.field(growth.levels), growth.missed, None
+        # A network may find a use for products that have no linear effect.
+        field = equations.field(growth.levels)
+        field = field.within(field.levels._replace(products=basis.levels.products))
+        field, progress = with_network(field, equations.noise, training, self.reading, request)
+        return field, max(growth.missed, progress.share), progress
+
+    def _evidence(self, fit: CrossFit[UnitModel], sums: Sums) -> UnitEvidence:
+        """Sample single units, whose motion the checks of one system can judge."""
+        data, stride = fit.blocks.data, self.reading.stride
+        assert isinstance(data, Arranged)
+        # A pattern fits the training blocks best, which would pass for a change over time.
+        scales = measure_scales(
+            tracks := unit_tracks(data, centred=isinstance(data.frames, Without))
+        )
+        scales = replace(scales, averaging=replace(scales.averaging, least=stride, stride=stride))
+        motion = Motion(tracks, scales)
+        # A unit feels many modes, and the fast ones bend c₁, c₂, c₃ more than one system's do.
+        _, c1, c2, c3 = (np.diagonal(product) for product in motion.single.products)
+        motion.noise = motion.noise * (c2 - c1 > _MOST_BEND * np.abs(c2 - c3))
+        currents, noise = regions(sums, [m.calibration.scale for m in fit.models], self.places.fold)
+        return UnitEvidence(
+            **field_facts(fit),
+            data=tracks,
+            scales=scales,
+            motion=motion,
+            count=float(sums["steps"].sum() / max(sums["frames"].sum(), 1)),
+            network=any(model.field.network is not None for model in fit.models),
+            duration=float(fit.held_out.time.sum()),
+            steps=sums["steps"],
+            shifts=sums["shifts"] * np.array([period is None for period in data.unit_periods]),
+            shared_noise=float(np.median([model.shared_noise for model in fit.models])),
+            currents=currents,
+            noise=noise,
+        )
+
+    def _sums(self, blocks: Blocks) -> Sums:
+        return blocks.shared(field_sums, self.measured, self.reading, self.places)
+
+    def _time(self, sums: Sums) -> np.ndarray:
+        return sums["frames"] * self.reading.stride * self.data.time_step

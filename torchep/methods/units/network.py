@@ -1,9 +1,5 @@
 """Training a network on each unit's features, for the current that the closed form leaves.
 
-With u a unit's step and g its field at the midpoint, the loss is that of ``feature_search``,
-
-    ⟨g · 2D g⟩ / 2 − 2 ⟨g · u⟩.
-
 One unit's step shows only a faint current, so every round reads new frames, and a network is kept
 only as far as blocks that it did not train on bear it out.
 """
@@ -18,85 +14,50 @@ from torch import Tensor, nn
 from torchep.data.blocks import Blocks
 from torchep.data.layouts import Arranged
 from torchep.fields.units import UnitField, perceptron
+from torchep.methods.diffusion.choice import step_entropy
+from torchep.methods.request import Request
 from torchep.methods.units.frames import Reading
-from torchep.results import Curve, Curves
-from torchep.stats.delta import differentiable
-from torchep.training.soap import Soap
-
-_ROUND_STEPS, _WARM_UP, _LEARNING_RATE = 100, 10, 0.03
-# A batch is runs of one unit's consecutive steps, in which a gradient field's currents cancel.
-_RUNS, _RUN_STEPS = 128, 32
-_VALIDATION_STEPS = 2**19
-# Each round that gains less than this share halves the learning rate, and so many end the fit.
-_LEAST_GAIN, _PATIENCE, _MOST_ROUNDS = 0.01, 3, 16
+from torchep.stats.tolerances import NEGLIGIBLE, SINGLE
+from torchep.training.descent import RUN_STEPS, TRAINING_EXAMPLES, Descent, Progress
 
 
-@differentiable()
 def with_network(
-    field: UnitField,
-    noise: np.ndarray,
-    training: Blocks,
-    reading: Reading,
-    hidden: Sequence[int],
-    seed: int,
-) -> tuple[UnitField, Curves, float]:
+    field: UnitField, noise: np.ndarray, training: Blocks, reading: Reading, request: Request
+) -> tuple[UnitField, Progress]:
     """Add a network to a solved ``field``, whose kinds of unit have the ``noise`` 2D.
 
-    Return the new field, the entropy of a unit's step after each round, and the network's share.
+    The progress is in entropy per step of a unit.
     """
-    generator, random = torch.Generator().manual_seed(seed), np.random.default_rng(seed)
+    random, outputs = np.random.default_rng(request.seed), len(field.step)
     fitting, validation = (part.data for part in training.held_back())
-    device, outputs = field.weight.device, len(field.step)
-    diffusion = torch.as_tensor(noise, dtype=torch.float32, device=device).flatten(1)
-    checked = _examples(field, validation, reading, _VALIDATION_STEPS, random)
-    sample = _examples(field, fitting, reading, _VALIDATION_STEPS // 8, random)
+    diffusion = field.weight.float().new_tensor(noise).flatten(1)
+    checked = _examples(field, validation, reading, 2 * TRAINING_EXAMPLES, random)
+    sample = _examples(field, fitting, reading, TRAINING_EXAMPLES // 4, random)
     centre, spread = sample[0].mean(0), sample[0].std(0)
-    spread = spread.where(spread > 1e-6, torch.inf)
+    spread = spread.where(spread > SINGLE, torch.inf)
     # The network's output is of order one where it matches the closed form, or a faint current.
-    size = sample[1].square().mean().sqrt().clamp(min=0.02)
+    size = sample[1].square().mean().sqrt().clamp(min=NEGLIGIBLE)
+    network = _untrained([len(centre), *request.spec.hidden, outputs], request.seed).to(size.device)
 
     def entropy(f: Tensor, solved: Tensor, u: Tensor) -> Tensor:
         g = solved + size * network((f - centre) / spread)
         pushed = (f[:, : field.kinds] @ diffusion).unflatten(1, (outputs, -1)) * g[:, None]
-        return (g * (2 * u - pushed.sum(2) / 2)).sum() / max(len(f), 1)
+        return step_entropy(g, u, pushed.sum(2))
 
-    @torch.no_grad()
-    def validated() -> float:
-        parts = zip(*(values.split(2**14) for values in checked), strict=True)
-        return float(sum(entropy(*p) * len(p[0]) for p in parts)) / max(len(checked[0]), 1)
+    def examples() -> list[Tensor]:
+        return _examples(field, fitting, reading, TRAINING_EXAMPLES, random)
 
-    network = _untrained([len(centre), *hidden, outputs], generator).to(device)
-    optimiser, pace = Soap(network.parameters(), betas=(0.9, 0.99)), 1.0
-    best, train, scores = deepcopy(network), [np.nan], [validated()]
-    while pace > 0.5**_PATIENCE and len(scores) <= _MOST_ROUNDS:
-        examples = _examples(field, fitting, reading, _ROUND_STEPS * _RUNS * _RUN_STEPS, random)
-        starts = random.integers(len(examples[0]), size=(_ROUND_STEPS, _RUNS, 1))
-        batches = (starts + np.arange(_RUN_STEPS)).reshape(_ROUND_STEPS, -1) % len(examples[0])
-        values = []
-        for step, rows in enumerate(torch.as_tensor(batches, device=device)):
-            ramp = min((step + 1) / _WARM_UP, 1 - step / _ROUND_STEPS)
-            optimiser.param_groups[0]["lr"] = _LEARNING_RATE * pace * ramp
-            optimiser.zero_grad()
-            (-(value := entropy(*(e.index_select(0, rows) for e in examples))) / size).backward()
-            optimiser.step()
-            values.append(value.detach())
-        if (score := validated()) > max(scores):
-            best = deepcopy(network)
-        pace /= 1 if score - max(scores) > _LEAST_GAIN * abs(score) else 2
-        train.append(float(torch.stack(values).mean()))
-        scores.append(score)
-
+    # The output weights are not solved for afterwards, so the fit is polished.
+    descent = Descent(request.training, request.seed, polish=2, optional=True)
+    progress = descent.maximise(entropy, network, examples, checked, -np.inf)
     trained = deepcopy(field)
-    trained.network = _in_plain_units(best.requires_grad_(False), centre, spread, size)
-    rounds = np.arange(float(len(scores)))
-    curves = Curve(rounds[1:], np.array(train[1:])), Curve(rounds, np.array(scores))
-    share = min(1 - scores[0] / max(scores), 1.0) if max(scores) > 0 else 0.0
-    return trained, Curves(train=curves[0], validation=curves[1], history_axis="round"), share
+    trained.network = _in_plain_units(network, centre, spread, size)
+    return trained, progress
 
 
-def _untrained(widths: Sequence[int], generator: torch.Generator) -> nn.Sequential:
+def _untrained(widths: Sequence[int], seed: int) -> nn.Sequential:
     """Return a network on the host that is zero everywhere."""
-    network = perceptron(widths, "cpu")
+    network, generator = perceptron(widths, "cpu"), torch.Generator().manual_seed(seed)
     for inputs, layer in zip(widths, list(network)[::2], strict=False):
         bound = inputs**-0.5 * (layer is not network[-1])
         for values in layer.parameters():
@@ -122,7 +83,7 @@ def _examples(
 ) -> list[Tensor]:
     """Return about ``count`` midpoint features, solved fields and steps, from random runs."""
     assert isinstance(data, Arranged)
-    run = int(np.clip(count // data.units, 1, _RUN_STEPS))
+    run = int(np.clip(count // data.units, 1, RUN_STEPS // 2))
     segments, starts, lengths = data._runs(run, reading.stride)
     chosen = np.sort(random.permutation(len(starts))[: max(count // (run * data.units), 1)])
     some = data.ranges(segments[chosen], starts[chosen], (starts + lengths)[chosen])

@@ -10,11 +10,11 @@ from scipy.ndimage import gaussian_filter
 from torchep.devices import to_host
 from torchep.fields.pairs import PairField
 from torchep.fields.units import UnitField
-from torchep.methods.crossfit import CrossFit
-from torchep.methods.units.method import Shared, UnitModel
+from torchep.methods.diffusion.calibration import Calibration
 from torchep.methods.units.places import Places, merged
 from torchep.results import Curve, Curves, DissipationMap
 from torchep.stats.delta import Sums
+from torchep.stats.interval import Scores
 from torchep.stats.jackknife import mean_rate
 
 # The regions along each of 1, 2 or 3 axes in which a field is checked.
@@ -25,20 +25,18 @@ _BLURS = (0.0, 0.7, 1.4, 2.8)
 
 
 def pictures(
-    method: Shared, sums: Sums, fit: CrossFit[UnitModel], folds: np.ndarray, field: UnitField
+    places: Places,
+    sums: Sums,
+    held_out: Scores,
+    calibrations: Sequence[Calibration],
+    folds: np.ndarray,
+    field: UnitField,
 ) -> Curves:
-    """Return the curves of all blocks' ``sums``. ``folds`` says which model holds each one out."""
-    places, (time, entropy, _) = method.places, fit.held_out
+    """Return the curves of all blocks' ``sums``. ``folds`` says which fold holds each one out."""
     # The same weights of the lags that give the rate, so that a picture adds up to it.
-    weights = [m.calibration.scale * m.calibration.mean.weights["currents"] for m in fit.models]
+    weights = [each.scale * each.mean.weights["currents"] for each in calibrations]
+    time, curves = held_out.time, Curves(accumulated=Curve(*held_out.accumulated()))
     lags, duration = np.array(weights)[folds], max(time.sum(), 1e-300)
-    curves = Curves(accumulated=Curve(*(np.append(0, v.cumsum()) for v in (time, entropy))))
-    if (train := method.fitted.history.train) and (checked := method.fitted.history.validation):
-        rate = sums["steps"].sum() / duration
-        history = (replace(curve, y=curve.y * rate) for curve in (train, checked))
-        curves = replace(
-            curves, train=next(history), validation=next(history), history_axis="round"
-        )
     halves = [np.tensordot(lags[i::2], sums["map"][i::2], 2) / duration for i in (0, 1)]
     if isinstance(field, PairField):
         distances = np.linspace(float(field.lengths[:2].sum()), field.reach, _DISTANCES)

@@ -13,24 +13,23 @@ import numpy as np
 
 from torchep.data.blocks import Blocks
 from torchep.data.clock import Clock
+from torchep.methods.diffusion.equations import LEAST_DIFFUSION
+from torchep.methods.diffusion.extrapolation import LAGS, decay_of, exposure_of, zero_lag_weights
 from torchep.methods.driven.pieces import Regression
 from torchep.methods.driven.sums import Features, step_products
-from torchep.methods.overdamped.extrapolation import decay_of, exposure_of, zero_lag_weights
-from torchep.methods.overdamped.frames import LAGS
 from torchep.stats.delta import Sums
+from torchep.stats.linear_algebra import matrix_power
 
 # The relative error of C up to which the last lag is affordable, and up to which any other is.
 _MOST_ERRORS = (np.inf, 0.25, 0.25, 0.05)
 # The relative error of C on the shortest piece. Dividing by it biases the rate by its square.
 _PIECE_ERROR = 0.2
-# The least share of a step's variance that counts as diffusion, however noisy the camera.
-_LEAST_DIFFUSION = 0.01
 # On a short piece, scatter could take C to zero. It is kept above this share of the piece's plain
 # variance of a step, less the camera's noise, which has far less scatter.
 _LEAST_SHARE = 0.5
 
 
-class _Means:
+class _BinMeans:
     """The mean displacements of each bin, which a drive can change much from one to the next."""
 
     def __init__(self, sums: Sums) -> None:
@@ -65,7 +64,7 @@ class Diffusion:
 
     matrices: np.ndarray
     combination: np.ndarray
-    means: "_Means"
+    means: "_BinMeans"
     stride: int
     order: int
     decay: float
@@ -78,7 +77,7 @@ class Diffusion:
     @cached_property
     def whitening(self) -> np.ndarray:
         """The (bins, rank, rank) matrices C^(-1/2)."""
-        return _power(self.matrices, -0.5)
+        return matrix_power(self.matrices, -0.5)
 
     def departures(self, blocks: Blocks, clock: Clock, linear: Features) -> np.ndarray:
         """Return the (blocks, bins, rank, rank) relative changes of C, if each block were added."""
@@ -96,7 +95,7 @@ def fit_diffusion(
     """Fit C. ``spread`` is the covariance of positions at one time, in the units of u."""
     most, rank = training.longest_lag(stride, LAGS), len(spread)
     sums = step_products(training, clock, linear, most, stride)
-    means, counts, count = _Means(sums), sums["windows"], max(sums["windows"].sum(), 1)
+    means, counts, count = _BinMeans(sums), sums["windows"], max(sums["windows"].sum(), 1)
     covariances = means.covariances(sums, own=True)
     pooled, lag = covariances.sum((0, 1)) / count, np.arange(most)
     to_variances = np.maximum(1 + lag[:, None] - lag, 0) * np.where(lag > 0, 2, 1)
@@ -107,19 +106,19 @@ def fit_diffusion(
     decay = decay_of(np.array([2.0, 2 - np.diff(shares, prepend=0)[:2][-1]]))
 
     step = variances[0] / stride + 1e-12 * np.eye(rank)
-    unit = _power(step, -0.5)
+    unit = matrix_power(step, -0.5)
     for lags in range(most, 0, -1):
         weights = zero_lag_weights(lags, 1, decay, exposure, offset=True)
         combination = weights @ to_variances[:lags] / stride
         values = _combined(covariances, combination)
         mean = values.sum((0, 1)) / count
-        least = max(np.linalg.eigvalsh(unit @ mean @ unit)[0], _LEAST_DIFFUSION)
+        least = max(np.linalg.eigvalsh(unit @ mean @ unit)[0], LEAST_DIFFUSION)
         # Gaussian steps give this relative error, summed over the directions.
         squares = np.square(combination).sum() + combination[0] ** 2
         if (error := np.sqrt(squares * stride**3 * rank / count) / least) < _MOST_ERRORS[lags - 1]:
             break
 
-    white = _power(_floored(mean, unit, _LEAST_DIFFUSION), -0.5)
+    white = matrix_power(_floored(mean, unit, LEAST_DIFFUSION), -0.5)
     targets = (white @ values @ white).reshape(*counts.shape, 1, -1)
     regression = constant = Regression(counts.sum(0)[:, None, None], targets, counts, 0)
     shortest = max(int(np.ceil(clock.bins * min(error / _PIECE_ERROR, 1) ** 2)), 2)
@@ -132,11 +131,11 @@ def fit_diffusion(
         return by.solve(edges, sums.sum(0).reshape(clock.bins, 1, -1)).reshape(-1, rank, rank)
 
     plain = fitted(constant, _combined(covariances, np.eye(most)[0] / stride))
-    plain = _floored(plain - _floored(step - mean, unit, 0.0), unit, _LEAST_DIFFUSION)
+    plain = _floored(plain - _floored(step - mean, unit, 0.0), unit, LEAST_DIFFUSION)
     # No camera reaches c_2, which is minus half of the local relaxation.
     local = -2 * np.trace(white @ pooled[2] @ white) / (rank * stride) if most > 2 else 0.0
     return Diffusion(
-        matrices=_floored(fitted(regression, values), _power(plain, -0.5), _LEAST_SHARE),
+        matrices=_floored(fitted(regression, values), matrix_power(plain, -0.5), _LEAST_SHARE),
         combination=combination,
         means=means,
         stride=stride,
@@ -165,8 +164,3 @@ def _outer(first: np.ndarray, later: np.ndarray) -> np.ndarray:
 def _combined(covariances: np.ndarray, combination: np.ndarray) -> np.ndarray:
     values = np.tensordot(covariances, combination, (2, 0))
     return (values + values.mT) / 2
-
-
-def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrices)
-    return vectors * values.clip(1e-300)[..., None, :] ** exponent @ vectors.mT

@@ -17,16 +17,12 @@ with the variance τ²/6 (Berglund, Phys. Rev. E 82, 011917, 2010). Each term is
 over k ± τ/√6.
 """
 
-from collections.abc import Callable
-
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchep.stats.delta import Linearised, Means, Sums
-from torchep.stats.jackknife import mean_rate
-
-# A further lag is cheap if its scatter is this share of the rate's error, which it raises by 4%.
-_CHEAP = 0.3
+# One system's extrapolation uses this many lags. A fifth adds more scatter than it removes bias.
+LAGS = 4
 
 
 def zero_lag_weights(
@@ -37,7 +33,7 @@ def zero_lag_weights(
     ``power`` is p, ``decay`` is γ and ``exposure`` is τ. ``offset`` allows the constant c, which
     takes a second lag.
     """
-    k = np.arange(1.0, lags + 1) + np.array([[-1], [1]]) * exposure / np.sqrt(6)
+    k = _true_lags(lags, exposure)
     terms = [k**power, *[np.ones_like(k)] * offset]
     terms += [k ** (power + n) * np.exp(-decay * k / 2) for n in range(1, lags)]
     return np.linalg.inv(np.mean(terms[:lags], axis=1))[:, 0]
@@ -52,30 +48,16 @@ def levelling_weights(lags: int, decay: float, exposure: float) -> np.ndarray:
     """
     if lags == 1:
         return np.ones(1)
-    k = np.arange(1.0, lags + 1) + np.array([[-1], [1]]) * exposure / np.sqrt(6)
+    k = _true_lags(lags, exposure)
     # Rates this slow give a polynomial, and slower ones would only lose digits.
     rates = np.linspace(0, 1.5 * max(decay, 0.02), lags - 1)
     terms = [np.ones_like(k), k, *(-np.expm1(-rate * k) / rate for rate in rates[1:])]
     return np.linalg.solve(np.mean(terms, axis=1), np.arange(lags) > 0)
 
 
-def converged(
-    quantity: Callable[[int], Tensor], means: Means, sums: Sums, lags: int, most: int, error: float
-) -> tuple[int, Tensor, Linearised]:
-    """Add to the ``lags``, up to ``most``, while the next is cheap or changes the result clearly.
-
-    This is Lepski's rule for a bias that falls as the scatter grows. ``quantity`` is a function of
-    the ``means`` of ``sums``, and ``error`` the relative error that it may have before it matters.
-    """
-    lags = min(lags, most)
-    shares = means.linearised(value := quantity(lags))
-    while lags < most:
-        further = means.linearised(changed := quantity(lags + 1))
-        scatter = mean_rate((further - shares)(sums), sums["steps"])[1]
-        if not scatter < max(_CHEAP * error * abs(value.item()), abs((changed - value).item()) / 2):
-            break
-        lags, value, shares = lags + 1, changed, further
-    return lags, value, shares
+def weighted(weights: np.ndarray, values: Tensor) -> Tensor:
+    """Sum the leading entries of ``values`` with ``weights``."""
+    return torch.tensordot(torch.from_numpy(weights.copy()), values[: len(weights)], 1)
 
 
 def decay_of(values: np.ndarray) -> float:
@@ -95,3 +77,8 @@ def exposure_of(variances: np.ndarray, stride: int) -> float:
     if lags < 2 or not slope > 0:
         return float(least)
     return float(np.clip(-3 * zero_lag_weights(lags, 0) @ variances[:lags] / slope, least, 1))
+
+
+def _true_lags(lags: int, exposure: float) -> np.ndarray:
+    """Return the (2, lags) values k ± τ/√6, over which each term is averaged."""
+    return np.arange(1.0, lags + 1) + np.array([[-1], [1]]) * exposure / np.sqrt(6)

@@ -1,8 +1,7 @@
-"""Taking a shared field's current to zero lag, and finding the scale at which it is entropy.
+"""The moments of a shared field's current, for ``diffusion.calibration``.
 
 At lag k, unit u has the current J_u = ½ [g_u(t) + g_u(t + k)] · [x_u(t + k) − x_u(t)]. The mean m
-and the variance v, per unit and per frame, are the slopes at zero lag of ⟨J_u⟩ and of Var J_u
-(``overdamped.extrapolation``). At the scale α = 2m/v the current is entropy.
+and the variance v, per unit and per frame, are the slopes at zero lag of ⟨J_u⟩ and of Var J_u.
 
 The whole system may dissipate many k_B in a frame, but the part of J that could have been foreseen
 adds to its variance only as k². So the slope holds just the noise, in which units are independent,
@@ -12,8 +11,6 @@ replace the units where they clearly differ.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
@@ -22,21 +19,18 @@ from torch import Tensor
 from torchep.currents import not_finite
 from torchep.data.blocks import Blocks
 from torchep.fields.units import UnitField
-from torchep.methods.overdamped.basis_choice import LEAST_GAIN
-from torchep.methods.overdamped.calibration import MOST_VARIANCE_ERROR
-from torchep.methods.overdamped.extrapolation import (
-    converged,
+from torchep.methods.diffusion.calibration import LagMoments
+from torchep.methods.diffusion.extrapolation import (
     decay_of,
     exposure_of,
     levelling_weights,
+    weighted,
     zero_lag_weights,
 )
-from torchep.methods.overdamped.linear_model import weighted
 from torchep.methods.units.frames import LAGS, Reading, Stretch
 from torchep.methods.units.places import Places
-from torchep.stats.delta import Linearised, Means, Sums, differentiable
-from torchep.stats.jackknife import mean_rate
-from torchep.stats.ratio import force_scale, tur_ratio
+from torchep.stats.delta import Sums, differentiable
+from torchep.stats.tolerances import NEGLIGIBLE
 
 # A lag counts if this share of the steps have a displacement that long.
 _LEAST_PAIRS = 0.3
@@ -103,60 +97,17 @@ def sums_of(sums: Sums, field: int) -> Sums:
     return {n: sums[n] for n in _OF_ALL} | {n: sums[n][:, :, field] for n in _OF_EACH}
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """How to turn a field's sums into entropy.
+class UnitMoments(LagMoments):
+    """The moments of ``sums_of`` one field, for means of ``stride`` frames.
 
     Attributes:
-        mean, variance: m and v, as functions of a block's sums.
-        scale: α.
-        entropy: that of one unit's step, on the training blocks.
-        order: 0 if nothing was corrected, 1 for noise and blur, 2 for finite sampling too.
-        systematic: the relative error that the extrapolation and the basis are thought to leave.
-        shared_noise: v over what it would be if the units' noise were independent.
+        size: that of the cells which hold all shared noise, where 0 is the units themselves.
+        shared_noise: v in those cells, over what it would be if the units' noise were independent.
     """
 
-    mean: Linearised
-    variance: Linearised
-    scale: float
-    entropy: float
-    order: int
-    systematic: float
-    shared_noise: float
-
-
-def calibrate(sums: Sums, stride: int) -> Calibration:
-    """Calibrate a field from its ``sums_of`` the training blocks."""
-    with differentiable():
-        moments = _Moments(sums, stride)
-        error = moments.rate_error()
-        best = partial(converged, means=moments.means, sums=sums, most=moments.lags)
-        mean_lags, m, mean = best(moments.mean, lags=2, error=error / 2)
-        size, shared_noise = moments.cell_size()
-        in_cells = partial(moments.variance, size=size)
-        lags = best(in_cells, lags=3, error=error)[0]
-        while lags > 1 and not moments.is_sure(in_cells(lags)):
-            lags -= 1
-        variance = moments.means.linearised(v := in_cells(lags))
-        left = moments.left(moments.mean, mean_lags), moments.left(in_cells, lags)
-    scale = float(force_scale(m.item(), v.item())) if v > 0 else 0.0
-    return Calibration(
-        mean,
-        variance,
-        scale,
-        scale * m.item(),
-        min(lags - 1, 2),
-        # The mean counts twice in the rate. The basis stops growing at a gain of LEAST_GAIN.
-        float(np.linalg.norm([2 * left[0], left[1], LEAST_GAIN])),
-        shared_noise,
-    )
-
-
-class _Moments:
-    """A field's m and v at zero lag, from any number of lags, as differentiable functions."""
-
+    @differentiable()
     def __init__(self, sums: Sums, stride: int) -> None:
-        self.sums, self.means = sums, Means(sums)
+        super().__init__(sums)
         means, counts = self.means, sums["pairs"].sum(0)
         self.lags = max(int((counts >= max(_LEAST_PAIRS * counts[0], 1)).sum()), 1)
         pairs = means["pairs"].clamp(min=1e-300)
@@ -168,30 +119,27 @@ class _Moments:
         self.exposure = exposure_of((means["moves"] / pairs).detach().numpy()[: self.lags], stride)
         # A variance levels off as fast as the steps decorrelate, which may far outrun the field.
         self.bending = decay_of(np.diff(self.variances[: self.lags, 0].detach().numpy()))
+        self.size = 0
+        self.size, self.shared_noise = self._cell_size()
 
     def mean(self, lags: int) -> Tensor:
         return weighted(zero_lag_weights(lags, 1, self.decay, self.exposure), self.currents)
 
-    def variance(self, lags: int, size: int = 0) -> Tensor:
-        """Return v from the cells of this ``size``, where 0 is the units themselves."""
-        weights = levelling_weights(lags, self.bending, self.exposure)
-        return weighted(weights, self.variances[:, size])
+    def variance(self, lags: int) -> Tensor:
+        return self._in_cells(lags)[self.size]
 
-    def error(self, quantity: Tensor) -> float:
-        return mean_rate(self.means.linearised(quantity)(self.sums), self.sums["steps"])[1]
+    def finished(self, mean_lags: int, variance_lags: int) -> tuple[Tensor, float]:
+        # The mean counts twice in the rate, and the basis stops growing at a negligible gain.
+        left = 2 * self._left(self.mean, mean_lags), self._left(self.variance, variance_lags)
+        return self.variance(variance_lags), float(np.linalg.norm([*left, NEGLIGIBLE]))
 
-    def is_sure(self, variance: Tensor) -> bool:
-        return self.error(variance) < MOST_VARIANCE_ERROR * variance.item()
+    def _in_cells(self, lags: int) -> Tensor:
+        """Return v from the cells of each size."""
+        return weighted(levelling_weights(lags, self.bending, self.exposure), self.variances)
 
-    def cell_size(self) -> tuple[int, float]:
-        """Return the size of cell that holds all shared noise, and its v over that of units.
-
-        Few lags have the least scatter, and so show a difference best.
-        """
-        lags = min(self.lags, 3)
-        while lags > 1 and not self.is_sure(self.variance(lags)):
-            lags -= 1
-        v, size = [self.variance(lags, size) for size in range(self.variances.shape[1])], 0
+    def _cell_size(self) -> tuple[int, float]:
+        """Return ``size`` and ``shared_noise``, from few lags, which have the least scatter."""
+        v, size = self._in_cells(self.sure_lags(min(self.lags, 3))), 0
         for larger in range(1, len(v)):
             change = v[larger] - v[size]
             least = max(_SIGMAS * self.error(change), _LEAST_CHANGE * v[size].item())
@@ -202,7 +150,7 @@ class _Moments:
             size += 1
         return size, v[size].item() / v[0].item() if v[0] > 0 else 1.0
 
-    def left(self, quantity: Callable[[int], Tensor], lags: int) -> float:
+    def _left(self, quantity: Callable[[int], Tensor], lags: int) -> float:
         """Return the share by which the nearest other number of lags differs, beyond chance."""
         other = lags + 1 if lags < self.lags else lags - 1
         if other == 0 or (value := quantity(lags)).item() == 0:
@@ -210,9 +158,3 @@ class _Moments:
         change = quantity(other) - value
         clear = max(change.item() ** 2 - 4 * self.error(change) ** 2, 0.0)
         return min(float(np.sqrt(clear)) / abs(value.item()), 1.0)
-
-    def rate_error(self) -> float:
-        """Return about the relative error √(8 / entropy) that the rate will have."""
-        m, v = self.currents[0].item(), self.variances[0, 0].item()
-        entropy = tur_ratio(m, v) * self.sums["steps"].sum() if v > 0 else 0.0
-        return float(np.sqrt(8 / max(entropy, 8)))

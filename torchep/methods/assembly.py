@@ -1,0 +1,67 @@
+"""Putting a result together: the rate, the warnings, the verdict and the settings."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from torchep.diagnostics import diagnose
+from torchep.methods.method import CrossFit, Extras
+from torchep.methods.request import Request
+from torchep.results import Bound, DataSummary, EntropyProduction, Measured, Ratio, Result
+
+# These options say how to train a network. Whether one is trained may depend on the data.
+_FOR_NETWORKS = ("training.", "field.hidden")
+
+
+def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, str]) -> Result:
+    """Judge a ``fit`` by every check that applies to it. ``method`` begins the settings."""
+    data, rate = request.outline, fit.rate
+    used = {name for model in fit.models for name in model.used} | set(extras.used)
+    unused = [name for name in request.given if name.startswith(_FOR_NETWORKS) and name not in used]
+    evidence = replace(extras.evidence, unused=unused)
+    warnings, verdict = diagnose(evidence, partial=request.partial or extras.partial)
+    figures: dict[str, Any] = extras.figures | {
+        "entropy_production": EntropyProduction(rate.value, rate.stderr, rate.ci95)
+    }
+    reasons, curves = {"exact": "the true system is not known"} | extras.reasons, extras.curves
+    if verdict == "none":
+        blanks = _withheld(figures)
+        figures, curves = figures | blanks, replace(curves, entropies=None, image=None)
+        reasons |= dict.fromkeys(blanks, f"cannot be trusted: see the warning {warnings[0].code}")
+    figures = {"tur_bound": Bound(), "tur_long": Ratio(), "kernel_temporal": Measured()} | figures
+    return Result(
+        **figures,
+        verdict=verdict,
+        p_value=fit.p_value,
+        data=DataSummary(
+            data.tracks, data.steps, len(data.names), data.time_step, data.names, data.source
+        ),
+        warnings=warnings,
+        reasons=reasons,
+        settings=method | _options(request, used) | extras.settings,
+        field=extras.saved,
+        curves=curves,
+    )
+
+
+def _withheld(figures: dict[str, Any]) -> dict[str, Any]:
+    """Return a blank for each of the ``figures`` that is a rate."""
+    blanks = {name: f.withheld() for name, f in figures.items() if isinstance(f, Measured)}
+    return blanks | dict.fromkeys(figures.keys() & {"in_time"})
+
+
+def _options(request: Request, used: set[str]) -> dict[str, Any]:
+    """Return the options that shaped the result, as plain values."""
+    data, trained = request.outline, any(name.startswith("training.") for name in used)
+    fitting = {
+        "field": {"family": "module"} if request.family == "module" else asdict(request.spec),
+        "components": request.components,
+        "training": asdict(request.training) if trained else None,
+        "seed": request.seed,
+    }
+    return {
+        **({} if request.fit == "none" else fitting),
+        "fit": "none" if request.fit == "none" else "closed_form",
+        "period": list(data.period),
+        "folds": request.folds,
+        "device": str(data.device),
+    }

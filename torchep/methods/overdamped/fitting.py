@@ -1,0 +1,139 @@
+"""One fold's field for tracks: solved for in closed form, trained with Lightning, or given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from torchep.data.blocks import Blocks
+from torchep.fields import Field
+from torchep.fields.straightened import StraightenedField
+from torchep.methods.diffusion.choice import COVERED, Choice, FieldModel, choose_field
+from torchep.methods.overdamped.equations import TrackEquations
+from torchep.methods.overdamped.frames import Frames
+from torchep.methods.overdamped.geometry import Tracks, history_of, shrunk_field
+from torchep.methods.overdamped.moments import Gauge
+from torchep.methods.overdamped.network import own_copy, quick_network, resumes, with_lightning
+from torchep.methods.overdamped.nonlinearity import Nonlinearity, nonlinearity_of
+from torchep.methods.overdamped.straightening import fit_straightening, straightened
+from torchep.methods.request import Request
+from torchep.options import Training
+from torchep.training.descent import DESCENT_OPTIONS, Descent
+
+LIGHTNING_OPTIONS = tuple(f"training.{option.name}" for option in fields(Training))
+# Noise that varies less costs less than straightening it would, which is a few percent of the rate.
+_VARIATION_TO_STRAIGHTEN = 0.03
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackModel(FieldModel):
+    """One fold's field, and all that its training data showed.
+
+    Attributes:
+        field: the field to report, at the scale at which its current is entropy.
+        gauge: the field that measures the rate, and its calibration.
+        choice: the closed-form fits, if there were any.
+        view: turns blocks into the coordinates of ``gauge`` and ``choice``.
+    """
+
+    field: Field
+    gauge: Gauge
+    choice: Choice[TrackEquations] | None = None
+    view: Callable[[Blocks], Blocks] = lambda blocks: blocks
+
+
+def fit_field(request: Request, frames: Frames, fold: int) -> TrackModel:
+    """Fit the field of ``request`` to the training ``frames``, at a window of one step."""
+    shape, family = nonlinearity_of(frames), request.family
+    if request.fit == "none":
+        gauge = Gauge.fitted(field := own_copy(request.field, frames.blocks.data), frames, shape)
+        return _model(gauge, field=field.rescaled(-1.0 if gauge.calibration.scale < 0 else 1.0))
+    if not is_solved(request):
+        field, progress = with_lightning(request, frames, fold)
+        gauge = Gauge.fitted(field, frames, shape)
+        able = family == "mlp" or (
+            frames.norm.coordinates.outputs <= COVERED and family != "linear"
+        )
+        return _model(
+            gauge,
+            field=field.rescaled(gauge.calibration.scale),
+            history=progress.history,
+            trained=True,
+            too_simple=shape.found and not able,
+            used=(*LIGHTNING_OPTIONS, *["field.hidden"] * (family == "mlp")),
+        )
+    if not _straightens(request, frames, shape, fold):
+        return _solved(request, frames, shape, fold)
+    coordinates, descent = frames.norm.coordinates, Descent(request.training, request.seed)
+    straightening = fit_straightening(frames, shape.variation, descent)
+    view = partial(straightened, coordinates=coordinates, straightening=straightening)
+    frames = Frames.fitted(view(frames.blocks))
+    model = _solved(request, frames, nonlinearity_of(frames), fold, "-straightened")
+    field = StraightenedField(coordinates, straightening, model.field)
+    return replace(model, field=field, view=view, used=(*model.used, *DESCENT_OPTIONS))
+
+
+def is_solved(request: Request) -> bool:
+    """Whether the output weights of the field that measures the rate are solved for.
+
+    A field for a long window is not the force, so the rate then has a closed-form fit of its own.
+    """
+    if request.family == "mlp":
+        return request.training.objective == "tur"
+    return not request.trains or (request.window > 1 and request.solvable)
+
+
+def _straightens(request: Request, frames: Frames, shape: Nonlinearity, fold: int) -> bool:
+    curved = shape.variation > _VARIATION_TO_STRAIGHTEN and len(frames.norm.to_steps) > COVERED
+    possible = not (request.spec.antisymmetric or frames.norm.scales.angles)
+    # A fit that was begun in plain coordinates goes on in them.
+    return (
+        curved
+        and possible
+        and (request.may_train or request.family == "mlp")
+        and not resumes(request, fold)
+    )
+
+
+def _solved(
+    request: Request, frames: Frames, shape: Nonlinearity, fold: int, suffix: str = ""
+) -> TrackModel:
+    train: Any = partial(quick_network, descent=Descent(request.training, request.seed))
+    if lightning := request.family == "mlp":
+        train = lambda _, frames, __: with_lightning(request, frames, fold, suffix=suffix)  # noqa: E731
+    choice = choose_field(
+        Tracks(frames, shape, train), request.spec, shape.found, request.may_train
+    )
+    equations = choice.chosen.candidates
+    gauge = Gauge.fitted(equations.field(choice.chosen.levels), frames, shape)
+    if choice.network and choice.chosen is not choice.basis:
+        history = choice.network.history
+    else:
+        ratios = [equations.solve((level,))[1:] for level in range(len(equations.fields))]
+        history = history_of(equations.fields, np.array(ratios) * equations.per_time)
+    used = ("field.hidden", *(LIGHTNING_OPTIONS if lightning else DESCENT_OPTIONS))
+    return _model(
+        gauge,
+        field=shrunk_field(choice.chosen).rescaled(gauge.calibration.scale),
+        choice=choice,
+        history=history,
+        trained=choice.chosen is not choice.basis,
+        missed=choice.chosen.missed,
+        unresolved=choice.unresolved,
+        too_simple=choice.too_simple,
+        used=used if choice.network else (),
+    )
+
+
+def _model(gauge: Gauge, **facts: Any) -> TrackModel:
+    calibration = gauge.calibration
+    return TrackModel(
+        gauge=gauge,
+        in_sample=calibration.entropy / gauge.norm.duration,
+        memory=gauge.norm.scales.relaxation_time,
+        systematic=calibration.systematic,
+        order=calibration.order,
+        **facts,
+    )

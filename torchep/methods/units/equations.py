@@ -1,0 +1,147 @@
+"""Σ and m of ``diffusion.equations`` for many like units, each of which adds a term:
+
+    m = ⟨Σ_u f_u ∘ Δx_u⟩,    Σ = ⟨Σ_u f_u f_uᵀ⟩ ⊗ 2D.
+
+m comes from single steps, over which fast modes have already faded. So ⟨f fᵀ⟩ is taken between
+successive frames, where they have faded alike and where a camera's noise is absent too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import linalg
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchep.data.blocks import Blocks
+from torchep.fields.units import UnitField
+from torchep.methods.diffusion.equations import Equations
+from torchep.methods.diffusion.growth import Levels
+from torchep.methods.units.frames import Reading, Stretch
+from torchep.stats.delta import Sums
+from torchep.stats.linear_algebra import cholesky, matrix_power
+
+# Σ comes from about so many units' steps. With 100 features, that costs 0.01% of the rate.
+_ROWS = 2**20
+# The least share of a step's variance that counts as diffusion, however noisy the camera.
+_LEAST_DIFFUSION = 0.05
+# The same for a feature's variance. A rough feature that fades within a frame would otherwise get a
+# weight that is all noise: with a twentieth here, the odd particles lost a tenth of their rate.
+_LEAST_KEPT = 0.5
+# A bump that fewer rows than this have met is damped.
+_RIDGE_ROWS = 100
+
+
+def basis_sums(blocks: Blocks, basis: UnitField, reading: Reading) -> Sums:
+    """Return each block's sums for the normal equations.
+
+    They are the (features, components) "currents"; the (2, features, features) "grams" within a
+    frame and between two, from so many "rows"; and for lags 1 and 2, and each kind of unit, the
+    (components, components) "squares" of displacements with their "counts".
+    """
+    units = blocks.data.dimensions // len(basis.step)
+    skip = max(blocks.data.steps // reading.stride * units // _ROWS, 1)
+    passed = 0
+
+    def measure(stretch: Stretch, _block: int) -> dict[str, Tensor]:
+        nonlocal passed
+        f, (steps, exists) = basis.features(stretch.x), stretch.steps
+        # The trapezoid rule gives each frame half of the step before it and of the one after it.
+        around = pad(steps, (0, 0, 1, 0)) + pad(steps, (0, 0, 0, 1))
+        some = slice(-passed % skip, None, skip)
+        passed += len(exists)
+        early, late = ((part[:, some] * exists[some]).flatten(1) for part in (f[:, :-1], f[:, 1:]))
+        # The first features are the constant one, and so mark the units of each kind.
+        kinds, squares, counts = f[: basis.kinds], [], []
+        for earlier, _later, moves, whole in stretch.lagged(2):
+            own = kinds[:, earlier] * whole
+            squares.append((own[:, None] * moves).flatten(2) @ moves.flatten(1).T)
+            counts.append(own.sum((1, 2)))
+        return {
+            "currents": f.flatten(1) @ around.flatten(1).T / 2,
+            "grams": torch.stack([early @ early.T + late @ late.T, 2 * early @ late.T]) / 2,
+            "rows": exists[some].sum(),
+            "squares": torch.stack(squares),
+            "counts": torch.stack(counts),
+        }
+
+    return reading.sums(blocks, measure, len(basis.weight), 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnitEquations(Equations):
+    """The equations of a ``basis``, on some training blocks.
+
+    Attributes:
+        noise: (kinds, components, components) 2D for each kind of unit.
+        whitening: (features, components, components) (2D)^(-1/2) for each feature's kind.
+    """
+
+    basis: UnitField
+    noise: np.ndarray
+    whitening: np.ndarray
+
+    @classmethod
+    def of(cls, basis: UnitField, training: Blocks, reading: Reading) -> "UnitEquations":
+        sums = training.shared(basis_sums, basis, reading)
+        rows = max(sums["rows"].sum(), 1)
+        within, between = sums["grams"].sum(0) / rows
+        within += np.diag(_RIDGE_ROWS / rows * basis.bumps())
+        counts = np.maximum(sums["counts"].sum(0), 1)[..., None, None]
+        one, two = sums["squares"].sum(0) / counts
+        noise = np.stack(
+            [_signal(a, b - a, _LEAST_DIFFUSION) for a, b in zip(one, two, strict=True)]
+        )
+        whitening = matrix_power(noise, -0.5)[np.arange(len(within)) % basis.kinds]
+        return cls(
+            least=_in_order(basis.least),
+            most=_in_order(basis.levels),
+            covariance=_signal(within, (between + between.T) / 2, _LEAST_KEPT),
+            ridge=np.zeros(len(within)),
+            sums=_whitened(sums, whitening),
+            steps=sums["steps"],
+            pairs=training.pairs,
+            basis=basis,
+            noise=noise,
+            whitening=whitening,
+        )
+
+    def kept(self, levels: Levels) -> np.ndarray:
+        return self.basis.indices(_in_order(levels))
+
+    def last_steps(self, chain: int) -> Sequence[int]:
+        """Symmetry empties every other local degree, and polynomials converge slowly."""
+        top = self.most[chain]
+        return top // 2 if chain == 1 else top - 1, top
+
+    def field(self, levels: Levels) -> UnitField:
+        """Return the field of these ``levels``, with its best weights."""
+        weights, whitening = self.solve(levels).weights, self.whitening[self.kept(levels)]
+        return self.basis.with_weight(
+            _in_order(levels), np.einsum("fc,fcd->fd", weights, whitening)
+        )
+
+    def tested_currents(self, blocks: Blocks, reading: Reading) -> list[np.ndarray]:
+        """Return the whitened currents of the least features and of all, on other ``blocks``."""
+        sums = _whitened(blocks.shared(basis_sums, self.basis, reading), self.whitening)
+        return [self.currents(levels, sums) for levels in (self.least, self.most)]
+
+
+def _in_order(levels: Sequence[int]) -> Levels:
+    """Swap the first two chains: neighbours grow first, as they may explain a local term."""
+    return levels[1], levels[0], levels[2]
+
+
+def _whitened(sums: Sums, whitening: np.ndarray) -> np.ndarray:
+    return np.einsum("bfc,fcd->bfd", sums["currents"], whitening)
+
+
+def _signal(measured: np.ndarray, clean: np.ndarray, least: float) -> np.ndarray:
+    """Return the covariance ``clean``, raised to the ``least`` share of the ``measured`` one."""
+    factor = cholesky(measured)
+    inverse = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+    shares, axes = np.linalg.eigh(inverse @ clean @ inverse.T)
+    axes = factor @ axes
+    return axes * np.maximum(shares, least) @ axes.T

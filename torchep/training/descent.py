@@ -1,0 +1,147 @@
+"""Gradient descent for the fits that take seconds, and so need no checkpoints and no Lightning.
+
+A fit runs in rounds. In each, the learning rate warms up, holds and cools down to zero, and the
+network is then scored on validation examples. The best round is kept. ``Training`` sets this loop
+as it sets Lightning's: an epoch is 25 batches in both.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchep.options import Training
+from torchep.results import Curve, Curves
+from torchep.stats.delta import differentiable
+from torchep.stats.tolerances import NEGLIGIBLE
+from torchep.training import loaders
+from torchep.training.soap import Soap
+
+# Tensors with one example in each row.
+Examples = Sequence[Tensor]
+# The options of ``Training`` that this loop has.
+DESCENT_OPTIONS = tuple(
+    f"training.{name}" for name in ("max_epochs", "patience", "batch_size", "learning_rate")
+)
+# The examples to train on, and to score a round with.
+TRAINING_EXAMPLES, VALIDATION_EXAMPLES = 2**18, 2**15
+# By default a batch is runs of so many consecutive steps, in which a gradient's currents cancel.
+RUN_STEPS, _BATCH = 64, 3072
+# The batches over which the learning rate warms up, and the share of a round over which it cools.
+_WARM_UP, _COOLING = 10, 0.6
+# A rate that cools to zero in every round may start higher than Lightning's steady one.
+_HASTE = 3
+
+
+class Progress(NamedTuple):
+    """How a fit went.
+
+    Attributes:
+        history: the mean score in each round, and the score on validation after it.
+        gain, share: the part of the best validation score that the last round added, and all did.
+        best: that score.
+    """
+
+    history: Curves
+    gain: float = 0.0
+    share: float = 0.0
+    best: float = 0.0
+
+    def scaled(self, factor: float) -> "Progress":
+        """Return the same with every score multiplied by ``factor``."""
+        curves = {name: getattr(self.history, name) for name in ("train", "validation")}
+        scaled = {name: replace(curve, y=curve.y * factor) for name, curve in curves.items()}
+        return self._replace(history=replace(self.history, **scaled))
+
+
+@dataclass(frozen=True)
+class Descent:
+    """How to train.
+
+    Attributes:
+        batch, run: a batch has so many examples, unless the ``options`` say, in runs of so many.
+        epochs: the length of a round.
+        polish: the times that a fit which has stopped gaining goes on at half the learning rate.
+        optional: whether the network stays as it began, if no round does better.
+        clipped: whether to limit the gradient's length, so that no outlier throws the weights.
+    """
+
+    options: Training
+    seed: int
+    batch: int = _BATCH
+    run: int = RUN_STEPS
+    epochs: int = 4
+    polish: int = 0
+    optional: bool = False
+    clipped: bool = False
+
+    @differentiable()
+    def maximise(
+        self,
+        score: Callable[..., Tensor],
+        network: nn.Module,
+        examples: Callable[[], Examples],
+        validation: Examples,
+        to_beat: float = 0.0,
+        after_step: Callable[[int, float], None] = lambda step, pace: None,
+    ) -> Progress:
+        """Train ``network`` in place, for the largest ``score`` of some rows of the examples.
+
+        ``examples`` is called in every round, and may give new ones. A round that gains little
+        ends the fit. But a network can sit on a plateau before it finds a hidden current, so one
+        that has not passed ``to_beat`` goes on until its patience is spent.
+        """
+        options, generator = self.options, torch.Generator().manual_seed(self.seed)
+        optimiser = Soap(network.parameters(), betas=(0.9, 0.99))
+        rate, halved = _HASTE * options.learning_rate, 0
+        steps = loaders.EPOCH_BATCHES * min(self.epochs, options.max_epochs)
+        best, train, scores = deepcopy(network.state_dict()), [], [_scored(score, validation)]
+        for number in range(1, max(options.max_epochs // self.epochs, 1) + 1):
+            rows, values = examples(), []
+            for step, batch in enumerate(self._batches(rows[0], steps, generator)):
+                pace = min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _COOLING)
+                optimiser.param_groups[0]["lr"] = rate * pace / 2**halved
+                optimiser.zero_grad()
+                (-(value := score(*(part.index_select(0, batch) for part in rows)))).backward()
+                if self.clipped:
+                    nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+                optimiser.step()
+                after_step(step, pace)
+                values.append(value.detach())
+            latest, before = _scored(score, validation), max(scores)
+            gain = (latest - before) / max(abs(latest), latest - before) if latest > before else 0.0
+            if gain or (number == 1 and not self.optional):
+                best = deepcopy(network.state_dict())
+            train.append(float(torch.stack(values).mean()))
+            scores.append(latest)
+            waited = number > math.ceil(options.patience / self.epochs)
+            halved += gain < NEGLIGIBLE and (max(scores) > to_beat or waited)
+            if halved > self.polish:
+                break
+        network.load_state_dict(best)
+        network.requires_grad_(False)
+        rounds = np.arange(1.0, len(scores))
+        curves = Curve(rounds, np.array(train)), Curve(rounds, np.array(scores[1:]))
+        history = Curves(train=curves[0], validation=curves[1], history_axis="round")
+        top = max(scores if self.optional else scores[1:])
+        return Progress(history, gain, min(1 - scores[0] / top, 1.0) if top > 0 else 0.0, top)
+
+    def _batches(self, rows: Tensor, steps: int, generator: torch.Generator) -> Tensor:
+        """Return the (steps, batch) places of random runs among the ``rows``."""
+        batch = self.options.batch_size or self.batch
+        shape = steps, max(batch // self.run, 1), 1
+        starts = torch.randint(len(rows), shape, generator=generator, device="cpu")
+        along = torch.arange(min(self.run, batch), device="cpu")
+        return ((starts + along) % len(rows)).flatten(1).to(rows.device)
+
+
+@torch.no_grad()
+def _scored(score: Callable[..., Tensor], examples: Examples) -> float:
+    """Return the mean score of all ``examples``, from pieces that bound the memory."""
+    pieces = zip(*(part.split(VALIDATION_EXAMPLES) for part in examples), strict=True)
+    return float(sum(score(*p) * len(p[0]) for p in pieces)) / max(len(examples[0]), 1)
