@@ -111,11 +111,21 @@ def _call(field: FieldFunction, x: Tensor) -> Tensor:
 
 @full_precision()
 def step_currents(field: FieldFunction, x: Any, *, period: Period = None) -> Tensor | list[Tensor]:
-    """The current of every step; with a report's field, the entropy that it produced, in k_B.
+    """Return the current of every step, d((x + x′) / 2) · (x′ − x), for the ``field`` d.
 
-    A (time, dim) or (batch, time, dim) array gives a (time - 1,) or (batch, time - 1) tensor, with
-    NaN beside missing frames. A list gives a list; what ``read`` returns gives one tensor for each
-    gap-free stretch.
+    With a report's field, or a system's force, that is the entropy which the step produced, in k_B.
+    It is not corrected for the time between frames. A (time, dim) or (batch, time, dim) array gives
+    a (time - 1,) or (batch, time - 1) tensor, with NaN beside missing frames. A list gives a list,
+    and what ``read`` returns gives one tensor for each gap-free stretch.
+
+    >>> import torchep
+    >>> system = torchep.BeadSpring()
+    >>> x = system.simulate(steps=10_001, dt=0.005, batch=100)
+    >>> entropy = torchep.step_currents(system.force(), x)
+    >>> entropy.shape
+    torch.Size([100, 10000])
+    >>> print(f"{entropy.mean() / 0.005:.0f} k_B per unit time")  # The true rate is 2.025.
+    2 k_B per unit time
     """
     data = as_trajectories(x, period=period)
     field = _beside(field, data.device)
@@ -194,7 +204,22 @@ def dissipation_map(
     bins: int = 40,
     period: Period = None,
 ) -> DissipationMap:
-    """Bin the steps' currents over two ``coordinates`` (indices or names; by default the first)."""
+    """Show where entropy is produced, by summing the currents of the steps in each bin of space.
+
+    ``coordinates`` are one or two indices or names; by default the first two. The result holds the
+    ``edges`` of the ``bins`` along each, and two (bins, bins) arrays, or (bins,) for one
+    coordinate: the probability ``density``, and the ``dissipation`` in k_B per unit time and area.
+    Steps beyond the edges count in the outer bins, so the map integrates to the mean current per
+    unit time.
+
+    >>> import numpy as np, torchep
+    >>> system = torchep.BeadSpring()
+    >>> x = system.simulate(steps=10_000, dt=0.005, batch=100)
+    >>> found = torchep.dissipation_map(system.force(), x, dt=0.005)
+    >>> area = np.prod([edges[1] - edges[0] for edges in found.edges])
+    >>> print(found.dissipation.shape, round(found.dissipation.sum() * area))  # The rate is 2.025.
+    (40, 40) 2
+    """
     data = as_trajectories(x, dt, period=period)
     chosen = range(min(data.dimensions, 2)) if coordinates is None else coordinates
     known: dict[int | str, int] = {key: i for i, name in enumerate(data.names) for key in (i, name)}

@@ -8,7 +8,19 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """Input that torchep cannot use. The message names the cause and the remedy."""
+    """Input that torchep cannot use. The message names the cause and the remedy.
+
+    Every public function raises it for a mistake in the data, an option, a config or a stored file.
+    It is a ``ValueError``, so code that catches those catches it too. Data that can be used but
+    gives a doubtful figure raises nothing: the report then carries a warning and a verdict.
+
+    >>> import torchep
+    >>> try:
+    ...     torchep.BeadSpring().simulate(steps=100, dt=-1)
+    ... except torchep.InputError as error:
+    ...     print(error)
+    dt must be a finite number above zero, not -1.
+    """
 
 
 @contextmanager

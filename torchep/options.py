@@ -17,7 +17,11 @@ Fit = Literal["auto", "closed_form", "lightning"]
 
 @dataclass(frozen=True)
 class FieldSpec:
-    """A family of current fields and its size.
+    """A family of fields and its size, for the option ``field`` of ``estimate``.
+
+    A field d(x) gives each step the current d(x) · Δx, and the fit looks within the family for the
+    field whose current shows the most entropy production. A linear field is exact for linear
+    forces. Gaussians add local features to it, and an MLP is a small neural network.
 
     Args:
         family: "auto" chooses between linear, Gaussian and network fields on training data.
@@ -25,6 +29,15 @@ class FieldSpec:
         trainable_centres: let Lightning move the Gaussians.
         antisymmetric: impose d(-x) = -d(x) about the mean position.
         hidden: widths of the MLP's hidden layers.
+
+    A linear field is enough for two beads on springs, whose rate is 2.025:
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=50_000, dt=0.02)
+    >>> spec = torchep.FieldSpec("linear", antisymmetric=True)
+    >>> rate = torchep.estimate(x, dt=0.02, field=spec).entropy_production
+    >>> print(abs(rate.value - 2.025) < 4 * rate.stderr)
+    True
     """
 
     family: Family = "auto"
@@ -50,7 +63,11 @@ class FieldSpec:
 
 @dataclass(frozen=True)
 class Training:
-    """How Lightning trains a field.
+    """How Lightning trains a field, for the option ``training`` of ``estimate``.
+
+    Each fold's field is trained on a part of that fold's training data, and the rest of it chooses
+    the epoch to keep. The objective "tur" is the ratio 2⟨J⟩² / (τ Var J) of the current J over a
+    window τ. "neep" is that of Kim, Bae, Lee and Jeong, Phys. Rev. Lett. 125, 140604 (2020).
 
     Args:
         max_epochs: the most epochs to train for. An epoch is 25 batches and one validation.
@@ -63,6 +80,14 @@ class Training:
         folder: where checkpoints and CSV logs go. Without it, training writes no file.
         resume: go on from the checkpoints in the folder.
         objective: "tur" maximises the TUR ratio, and "neep" the likelihood ratio of each step.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=20_000, dt=0.02)
+    >>> brief = torchep.Training(max_epochs=2)
+    >>> options = {"field": "linear", "fit": "lightning", "folds": 2, "progress": False}
+    >>> rate = torchep.estimate(x, dt=0.02, training=brief, **options).entropy_production
+    >>> print(abs(rate.value - 2.025) < 4 * rate.stderr)  # The true rate is 2.025.
+    True
     """
 
     max_epochs: int = 50

@@ -25,9 +25,17 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_config(source: Source, overrides: Mapping[str, Any] | None = None) -> Config:
-    """Read a config file, a bundled config by its name, or a mapping.
+    """Read a config, check it, and return it with every default filled in.
 
-    ``overrides`` replaces values by their dotted keys, as in ``{"system.t_cold": 75}``.
+    ``source`` is the path of a YAML file, the name of a bundled config such as "two_beads", or a
+    mapping with the same keys. ``overrides`` replaces values by their dotted keys. An unknown key
+    or a value of the wrong type raises an ``InputError``. Nothing is simulated or estimated. The
+    result's ``to_dict()`` and ``to_yaml()`` give it back as plain values and as text.
+
+    >>> from torchep.config import load_config
+    >>> config = load_config("two_beads", {"system.t_cold": 75})
+    >>> config.to_dict()["system"]["t_cold"]
+    75
     """
     return to_config(with_overrides(read_source(source), overrides or {}))
 

@@ -15,9 +15,18 @@ from torchep.systems import System
 
 
 def divergence_rate(system: System, dt: float) -> float:
-    """The most that positions recorded every ``dt`` can show of a linear system's rate.
+    """Return the most that positions recorded every ``dt`` can show of a linear system's rate.
 
-    This is what ``dynamics="general"`` estimates. The system may have inertia or be ``Observed``.
+    This is the Kullback–Leibler divergence between the recording and its reverse, in k_B per unit
+    time, and ``dynamics="general"`` estimates it. For n coordinates with the spectral matrix C(ω),
+    it is the mean of (tr C(−ω)⁻¹ C(ω) − n) / 2dt over ω. The system may have inertia or be
+    ``Observed``.
+
+    Fast frames show the whole rate of two beads, 2.025, and slow ones hardly any:
+
+    >>> import torchep
+    >>> [round(torchep.exact.divergence_rate(torchep.BeadSpring(), dt), 1) for dt in (1e-4, 1.5)]
+    [2.0, 0.0]
     """
     check_system(system)
     sampled = system._sampled(dt := positive("dt", dt))

@@ -31,7 +31,17 @@ _SITES = 600
 def rate_in_time(system: Any, times: Any) -> np.ndarray:
     """Return the entropy production rate of a driven ``system`` at each of ``times``, from zero on.
 
-    It is known for every ``DrivenLinearSystem``, and for ``Erasure``.
+    The rate is S(t) = ⟨ν · D⁻¹ ν⟩, where ν is the local mean velocity, in k_B per unit time. The
+    result has the shape of ``times``. For a ``DrivenLinearSystem`` it follows from the mean and the
+    covariance, and for ``Erasure`` from the Fokker–Planck equation on a fine grid. Other systems
+    are refused.
+
+    A cloud in the unit trap has the variance σ² = 1 + 3 e^(−2t), and the rate (σ² − 1)² / σ²:
+
+    >>> import math, torchep
+    >>> times = [0, math.log(3) / 2]  # The variance is 4, and then 2.
+    >>> print(torchep.exact.rate_in_time(torchep.DrivenTrap(variance=4), times).round(3))
+    [2.25 0.5 ]
     """
     times = finite_array("times", times)
     if times.size == 0 or times.min() < 0:

@@ -38,7 +38,20 @@ class JumpTrajectory:
 def gillespie(
     lattice: Lattice, duration: float, batch: int = 1, seed: int = 0
 ) -> Iterator[JumpTrajectory]:
-    """Independent steady-state trajectories, made one at a time as they are asked for."""
+    """Yield ``batch`` independent steady-state trajectories of the lattice's jump process.
+
+    Gillespie's algorithm draws every jump and its waiting time, so there is no error from a time
+    step. Each trajectory lasts for ``duration``, and is made only when it is asked for. It has the
+    (jumps + 1,) ``times``, the (jumps + 1, dim) ``positions``, and ``accumulated(field)``, which is
+    the field's current up to each of those times.
+
+    >>> import torchep
+    >>> ring = torchep.Ring(drive=1, amplitude=0)  # The rate is drive² / diffusion = 1.
+    >>> lattice = torchep.exact.Lattice(ring, sites=20)
+    >>> [path] = torchep.exact.gillespie(lattice, duration=2000)
+    >>> round(path.accumulated(ring.force())[-1] / 2000)
+    1
+    """
     duration, batch = positive("duration", duration), whole("batch", batch)
     random = np.random.default_rng(whole("seed", seed, 0, MAX_SEED))
     origins, rates, escape = lattice.edges.ravel(), lattice.rates.ravel(), lattice._escape

@@ -34,6 +34,11 @@ _EDGE = 1e-7
 class Lattice:
     """The jump process of a system of one or two coordinates with constant diffusion.
 
+    Between neighbouring sites a distance h apart, the rates are D / h² ± drift / 2h, so the process
+    tends to the diffusion as h shrinks. On a lattice, the long-time mean and variance of any
+    current follow from linear algebra, with no sampling. This is the method of Li, Horowitz,
+    Gingrich and Fakhri, Nat. Commun. 10, 1666 (2019).
+
     Args:
         system: the system.
         sites: the number of sites along each axis, ends included.
@@ -45,6 +50,14 @@ class Lattice:
         probability: (sites,) the stationary distribution.
         edges: (2, edges) the sites at the start and at the end of each edge.
         rates: (2, edges) the rates along each edge and against it.
+
+    The mean current of the thermodynamic force is the rate, which is 2.025 for two beads:
+
+    >>> import torchep
+    >>> system = torchep.BeadSpring()
+    >>> lattice = torchep.exact.Lattice(system, sites=100)
+    >>> round(lattice.cumulants(system.force()).mean, 1)
+    2.0
     """
 
     def __init__(

@@ -37,7 +37,12 @@ def metropolis(
     stride: float | None = None,
     seed: int = 0,
 ) -> Search:
-    """Sample fields in proportion to exp(beta × their exact TUR bound).
+    """Search for a current with a tight bound, as Li et al. do in Nat. Commun. 10, 1666 (2019).
+
+    The field is ``start`` plus a sum of Gaussians with vector weights. A Metropolis chain moves the
+    weights, and so samples fields in proportion to exp(beta × their exact TUR bound). The result
+    holds the (steps + 1,) ``bounds`` along the chain, and its last ``field``.
+    ``Lattice.best_bound`` gives the bound that no chain can pass.
 
     Args:
         lattice: the Gaussians' centres are uniform in its box, their widths a tenth of its sides.
@@ -49,6 +54,13 @@ def metropolis(
         stride: each proposal moves every weight by up to this much: by default 0.5 from random
             weights and 0.05 from a field. The defaults are the paper's, and suit its units.
         seed: for the centres and the chain.
+
+    >>> import torchep
+    >>> system = torchep.BeadSpring()
+    >>> lattice = torchep.exact.Lattice(system, sites=40)
+    >>> bounds = torchep.exact.metropolis(lattice, system.force(), steps=200).bounds
+    >>> print(bounds[0] < bounds[-1] <= lattice.best_bound())
+    True
     """
     steps, pairs = whole("steps", steps, 0, 10**8), whole("pairs", pairs, 1, 1000)
     beta, random = positive("beta", beta), np.random.default_rng(whole("seed", seed, 0, MAX_SEED))

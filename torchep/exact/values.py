@@ -19,13 +19,24 @@ _TIGHT, _LOOSE = 3e-4, 2e-3
 
 @dataclass(frozen=True)
 class ExactValues:
-    """Long-time values in k_B per unit time. Where one is None, ``reasons`` says why.
+    """What ``exact_values`` returns: long-time values, in k_B per unit time.
+
+    The thermodynamic uncertainty relation (TUR) says that any current J, summed over a long time τ,
+    bounds the rate from below: S ≥ 2⟨J⟩² / (τ Var J). The three bounds here are that ratio for
+    three currents. Where a value is None, ``reasons`` says why, under its name.
 
     Attributes:
         entropy_production: the true rate.
         tur_force: the TUR bound of the thermodynamic force.
         tur_field: the TUR bound of the field that was given.
         tur_best: the largest TUR bound of any current.
+
+    >>> import torchep
+    >>> values = torchep.exact_values(torchep.Ring())
+    >>> print(values.tur_force <= values.tur_best <= values.entropy_production)
+    True
+    >>> values.tur_field, values.reasons
+    (None, {'tur_field': 'no field was given'})
     """
 
     entropy_production: float | None
@@ -36,10 +47,21 @@ class ExactValues:
 
 
 def exact_values(system: System, field: FieldFunction | None = None) -> ExactValues:
-    """The true rate of ``system``, and the long-time TUR bounds of its currents.
+    """Return the true rate of ``system``, and the long-time TUR bounds of its currents.
 
-    Affine fields on linear systems are solved in closed form, in any dimension. All else needs
-    one or two coordinates and constant diffusion, and is extrapolated from ever finer lattices.
+    The bound of a current J over a long time τ is 2⟨J⟩² / (τ Var J). It is given for the
+    thermodynamic force, for the best of all currents, and for ``field``, which maps (..., dim) to
+    (..., dim). Affine fields on linear systems are solved in closed form, in any dimension. All
+    else needs one or two coordinates and constant diffusion, and is extrapolated from ever finer
+    lattices.
+
+    For the two beads of Li et al., Nat. Commun. 10, 1666 (2019), the force gives two thirds of the
+    rate:
+
+    >>> import torchep
+    >>> values = torchep.exact_values(torchep.BeadSpring())
+    >>> round(values.entropy_production, 3), round(values.tur_force, 3)
+    (2.025, 1.344)
     """
     check_system(system)
     if isinstance(system, MarkovJump):

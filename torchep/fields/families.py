@@ -47,7 +47,19 @@ def build_field(
     period: Period = None,
     seed: int = 0,
 ) -> nn.Module:
-    """An untrained field whose normalisation and centres come from the training data ``x``."""
+    """Return an untrained field, for a ``CurrentModule`` or a training loop of your own.
+
+    ``field`` is "linear", "gaussian", "mlp" or a ``FieldSpec``. The result is a module that maps
+    (..., dim) positions to (..., dim) values, in the data's units. It normalises its input, and
+    places any Gaussians, from the trajectories ``x``, so pass only training data. ``x``, ``dt`` and
+    ``period`` are as for ``estimate``, and ``seed`` sets a network's first weights.
+
+    >>> import torchep
+    >>> x = torchep.Swirl().simulate(steps=100, dt=0.01, batch=20)
+    >>> field = torchep.build_field("mlp", x, dt=0.01)
+    >>> field(x).shape
+    torch.Size([20, 100, 2])
+    """
     data = as_trajectories(x, dt, period=period)
     spec = field if isinstance(field, FieldSpec) else FieldSpec(field)
     return untrained(spec, measure_scales(data), data, whole("seed", seed, 0, MAX_SEED))

@@ -70,9 +70,18 @@ def central_steps(data: Trajectories) -> Iterator[tuple[Tensor, Tensor]]:
 
 @full_precision()
 def bandwidth(x: Any, dt: float | None = None) -> np.ndarray:
-    """The paper's bandwidth for each coordinate, from the rule of Bowman and Azzalini.
+    """Return the paper's bandwidth for each coordinate, from the rule of Bowman and Azzalini.
 
-    It is the geometric mean of a length and a speed, so it changes with the unit of time.
+    For N frames in d dimensions it is σ (4 / (N (d + 2)))^(1 / (d + 4)), and the result has the
+    shape (dim,). The spread σ is the geometric mean of those of the coordinate and of the speed,
+    each from its median absolute deviation. So the bandwidth changes with the unit of time.
+
+    The same frames, timed in a unit that makes the speeds four times as large, double it:
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=5000, dt=0.01)
+    >>> print((torchep.paper.bandwidth(x, 0.0025) / torchep.paper.bandwidth(x, 0.01)).round(3))
+    [2. 2.]
     """
     data = checked(x, dt)
     count, dim = np.maximum(data.lengths - 2, 0).sum(), data.dimensions
@@ -93,13 +102,24 @@ def bandwidth(x: Any, dt: float | None = None) -> np.ndarray:
 def kernel_force(
     x: Any, dt: float | None = None, *, bandwidth_scale: float = 1.0, diffusion: Any = None
 ) -> KernelForce:
-    """The paper's estimate of the thermodynamic force, as a field.
+    """Return the paper's estimate of the thermodynamic force, as a field.
+
+    The force is F(x) = D⁻¹ ν(x). The local mean velocity ν is the average of the velocities
+    recorded near x, weighted by an Epanechnikov kernel. The field maps (..., dim) to (..., dim),
+    for up to five coordinates. See Li et al., Nat. Commun. 10, 1666 (2019).
 
     Args:
         x: trajectories, as for ``torchep.estimate``.
         dt: the time between frames.
         bandwidth_scale: multiplies the paper's bandwidth.
         diffusion: the matrix D or its diagonal. By default it is measured from the steps.
+
+    >>> import torch, torchep
+    >>> system = torchep.BeadSpring()
+    >>> x = system.simulate(steps=100_000, dt=0.01)
+    >>> learned, true = torchep.paper.kernel_force(x, dt=0.01)(x), system.force()(x)
+    >>> print(float(torch.cosine_similarity(learned.flatten(), true.flatten(), 0)) > 0.8)
+    True
     """
     data = checked(x, dt)
     check_dimensions(data.dimensions, "Choose fewer columns, or use torchep.estimate.")
@@ -125,7 +145,18 @@ def kernel_force(
 def temporal_estimate(
     x: Any, dt: float | None = None, *, force: FieldFunction | None = None
 ) -> float:
-    """The time average of F·dx, by default with the ``kernel_force`` of the same data."""
+    """Return the paper's temporal estimate of the rate: the time average of F(x) ∘ dx.
+
+    ``x`` is trajectories, as for ``torchep.estimate``. The ``force`` F maps (..., dim) to (...,
+    dim), and is by default the ``kernel_force`` of the same data. Each step then helps to fit the
+    force that measures it, which biases short recordings upward. There is no error bar. See Li et
+    al., Nat. Commun. 10, 1666 (2019).
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=240_000, dt=0.005)
+    >>> round(torchep.paper.temporal_estimate(x, dt=0.005))  # The true rate is 2.025.
+    2
+    """
     data = as_trajectories(x, dt)
     duration = data.steps * data.time_step
     if duration == 0:
@@ -139,9 +170,19 @@ def temporal_estimate(
 def tur_estimate(
     x: Any, dt: float | None = None, *, window: float, force: FieldFunction | None = None
 ) -> TurEstimate:
-    """The TUR ratio over subtrajectories of duration ``window``, by default of ``kernel_force``.
+    """Return the paper's lower bound on the rate, 2⟨J⟩² / (τ Var J), with τ the ``window``.
 
-    What is left at the end of a track, too short for a subtrajectory, is not measured.
+    J is the current of ``force`` over one subtrajectory of duration τ, and the force is by default
+    the ``kernel_force`` of the same data. The result holds the ``value``, and the current's
+    ``mean`` and ``variance`` per unit time. What is left at the end of a track, too short for a
+    subtrajectory, is not measured. See Li et al., Nat. Commun. 10, 1666 (2019).
+
+    >>> import torchep
+    >>> system = torchep.BeadSpring()
+    >>> x = system.simulate(steps=100_000, dt=0.01, batch=10)
+    >>> bound = torchep.paper.tur_estimate(x, dt=0.01, window=5.0, force=system.force())
+    >>> abs(bound.value - 1.344) < 0.2  # The exact bound of the force is 1.344.
+    True
     """
     data = as_trajectories(x, dt)
     length = round(min(positive("window", window) / data.time_step, data.steps + 1))

@@ -53,7 +53,12 @@ def spatial_estimate(
     bandwidth_scale: float = 1.0,
     diffusion: Any = None,
 ) -> SpatialEstimate:
-    """Estimate the density, the current and the local dissipation, and integrate the last.
+    """Return the paper's spatial estimate of the rate: the integral of j · D⁻¹ j / ρ over space.
+
+    The density ρ and the probability current j are estimated on a grid, for up to three
+    coordinates. The result holds the ``value``, and ``density``, ``current`` and ``dissipation`` at
+    the centres of the bins. Noise in j is squared, so the value comes out high unless the recording
+    is very long. See Li et al., Nat. Commun. 10, 1666 (2019).
 
     Args:
         x: trajectories, as for ``torchep.estimate``.
@@ -64,6 +69,12 @@ def spatial_estimate(
         box: (low, high) for each coordinate; by default, the data's range.
         bandwidth_scale: multiplies the paper's bandwidth. A histogram has none.
         diffusion: the matrix D or its diagonal. By default it is measured from the steps.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=240_000, dt=0.005)
+    >>> found = torchep.paper.spatial_estimate(x, dt=0.005)
+    >>> found.current.shape, 2.025 < found.value < 4  # The true rate is 2.025.
+    ((100, 100, 2), True)
     """
     data = checked(x, dt)
     dim = data.dimensions

@@ -13,7 +13,20 @@ _Z95 = 1.96
 
 
 def estimates(report: Result, ax: Axes | None = None) -> Axes:
-    """Each estimate with its 95% interval, beside the exact value that it compares with."""
+    """Plot each of a report's estimates and bounds, with its 95% interval.
+
+    There is one row for each figure that the report has, in k_B per unit time. After
+    ``Report.compared_with``, the exact value that each should be compared with stands beside it. A
+    bound is expected to lie below the true rate. The plot is drawn on ``ax``, or on a new figure,
+    and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=20_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02)
+    >>> ax = torchep.plots.estimates(report)
+    >>> ax.get_yticklabels()[0].get_text()
+    'Best estimate'
+    """
     ax = axes.prepared(ax)
     exact = report.exact
     rows = {
@@ -57,7 +70,20 @@ def estimates(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def accumulated_current(report: Result, ax: Axes | None = None) -> Axes:
-    """The held-out current summed over the recorded time; its slope is a rate."""
+    """Plot the held-out current, summed over the recorded time.
+
+    The sum is the entropy produced so far, in k_B, so its slope is a rate. In a steady state it
+    wanders about a straight line, and a bend shows that the rate changed during the recording.
+    Straight lines give the best estimate, and the true rate where it is known. The plot is drawn on
+    ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=20_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02)
+    >>> ax = torchep.plots.accumulated_current(report)
+    >>> ax.get_xlabel()
+    'Recorded time'
+    """
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.accumulated)) is None:
         return axes.unavailable(ax, "No accumulated current")
@@ -75,7 +101,20 @@ def accumulated_current(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def ratio_against_window(report: Result, ax: Axes | None = None) -> Axes:
-    """The held-out TUR ratio against the window's duration, with its 95% band."""
+    """Plot the held-out TUR ratio against the window's duration, with its 95% band.
+
+    The ratio is 2⟨J⟩² / (τ Var J), for the field's current J summed over a window of duration τ. By
+    the thermodynamic uncertainty relation, it is a lower bound on the rate at every τ. After
+    ``Report.compared_with``, a dotted line marks its exact limit for long windows. The plot is
+    drawn on ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=20_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02)
+    >>> ax = torchep.plots.ratio_against_window(report)
+    >>> ax.get_xlabel()
+    'Window'
+    """
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.against_window, positive=True)) is None:
         return axes.unavailable(ax, "No ratio against the window")
@@ -86,7 +125,20 @@ def ratio_against_window(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def ratio_against_lag(report: Result, ax: Axes | None = None) -> Axes:
-    """The uncorrected ratio of single steps against their duration, with its 95% band."""
+    """Plot the uncorrected TUR ratio of single steps against their duration, with its 95% band.
+
+    The ratio is 2⟨J⟩² / (τ Var J), for the current J of a step between frames that are a time τ
+    apart. For clean data it tends to the rate as τ shrinks, and a camera's noise or blur bends it
+    at short lags. A dashed line marks the best estimate, which is corrected for those. The plot is
+    drawn on ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=20_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02)
+    >>> ax = torchep.plots.ratio_against_lag(report)
+    >>> ax.get_xlabel()
+    'Lag between frames'
+    """
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.against_lag, positive=True)) is None:
         return axes.unavailable(ax, "No ratio against the lag")
@@ -97,7 +149,20 @@ def ratio_against_lag(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def training(report: Result, ax: Axes | None = None) -> Axes:
-    """The first fold's ratio on training and validation data, against the epoch or field size."""
+    """Plot the first fold's TUR ratio on training and on validation data, as the fit goes on.
+
+    The horizontal axis is the epoch for a trained field, and the size of the field for one that is
+    solved for. A training curve that goes on rising while the validation curve falls shows
+    overfitting. A fit that had nothing to choose has no such history. The plot is drawn on ``ax``,
+    or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.Swirl().simulate(steps=200, dt=0.02, batch=100)
+    >>> report = torchep.estimate(x, dt=0.02, field="gaussian", folds=2)
+    >>> ax = torchep.plots.training(report)
+    >>> [line.get_label() for line in ax.lines[:2]]
+    ['training', 'validation']
+    """
     ax = axes.prepared(ax)
     train, validation = drawable(report.curves.train), drawable(report.curves.validation)
     if train is None and validation is None:
@@ -117,7 +182,20 @@ def training(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def rate_against_memory(report: Result, ax: Axes | None = None) -> Axes:
-    """The general method's linear rate on training data, against how far back the model reads."""
+    """Plot the general method's linear rate against how far back its model reads.
+
+    The curve is measured on training data. It levels off once the model reads as far back as the
+    data remembers, and one that still rises at its end suggests a longer memory. A dashed line
+    marks the best estimate. The report must come from the general method. The plot is drawn on
+    ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.InertialLinearSystem([[-1, -0.5], [0.5, -1]]).simulate(steps=5000, dt=0.2)
+    >>> report = torchep.estimate(x, dt=0.2, dynamics="general")
+    >>> ax = torchep.plots.rate_against_memory(report)
+    >>> ax.get_xlabel()
+    'Memory'
+    """
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.against_memory, positive=True)) is None:
         return axes.unavailable(ax, "No rate against the memory")
@@ -130,7 +208,20 @@ def rate_against_memory(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def rate_by_frequency(report: Result, ax: Axes | None = None) -> Axes:
-    """The general method's linear rate for each factor e in frequency, so that area is rate."""
+    """Plot how the general method's linear rate is spread over frequencies.
+
+    The frequency axis is logarithmic, and the curve is the rate for each factor e in frequency, so
+    the area under it is the rate. A peak shows the time scale of the motion that dissipates. The
+    curve is that of the fitted linear model, and has no error band. The plot is drawn on ``ax``, or
+    on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.InertialLinearSystem([[-1, -0.5], [0.5, -1]]).simulate(steps=5000, dt=0.2)
+    >>> report = torchep.estimate(x, dt=0.2, dynamics="general")
+    >>> ax = torchep.plots.rate_by_frequency(report)
+    >>> ax.get_xlabel()
+    'Frequency [cycles per time unit]'
+    """
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.spectrum, positive=True)) is None:
         return axes.unavailable(ax, "No rate by frequency")

@@ -14,7 +14,20 @@ _TAIL, _MOST_BARS = 0.001, 60
 
 
 def rate_in_time(report: Result, ax: Axes | None = None) -> Axes:
-    """The rate at each time of a protocol or a cycle, with its 95% band."""
+    """Plot the rate at each time of a protocol or a cycle, with its 95% band.
+
+    The rate is measured on held-out repeats, in k_B per unit time. The band is for each time by
+    itself, and not for the whole curve at once. After ``Report.compared_with``, the true rate is
+    drawn too. The report must come from ``estimate`` with ``time_resolved`` or ``cycle``. The plot
+    is drawn on ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.DrivenTrap(variance=9).simulate(steps=21, dt=0.04, batch=400)
+    >>> report = torchep.estimate(x, dt=0.04, time_resolved=True, folds=2)
+    >>> ax = torchep.plots.rate_in_time(report)
+    >>> len(ax.lines[0].get_xdata())  # There is one value for each step.
+    20
+    """
     ax = axes.prepared(ax)
     if (found := report.in_time) is None:
         return axes.unavailable(ax, "No rate over time")
@@ -29,7 +42,20 @@ def rate_in_time(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def entropy_in_time(report: Result, ax: Axes | None = None) -> Axes:
-    """The entropy that one repeat has produced so far, and the 95% interval of its total."""
+    """Plot the entropy that one repeat has produced so far, on average.
+
+    The curve is the integral of the rate over time, in k_B, and a bar at its end is the 95%
+    interval of the total. The true curve is added where it is known. The report must come from
+    ``estimate`` with ``time_resolved`` or ``cycle``. The plot is drawn on ``ax``, or on a new
+    figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.DrivenTrap(variance=9).simulate(steps=21, dt=0.04, batch=4000)
+    >>> report = torchep.estimate(x, dt=0.04, time_resolved=True, folds=2)
+    >>> ax = torchep.plots.entropy_in_time(report)
+    >>> print(abs(ax.lines[0].get_ydata()[-1] - 2.57) < 0.4)  # The true total is 2.57.
+    True
+    """
     ax = axes.prepared(ax)
     if (found := report.in_time) is None or not (known := np.isfinite(found.rate)).any():
         return axes.unavailable(ax, "No entropy over time")
@@ -48,7 +74,20 @@ def entropy_in_time(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def entropy_distribution(report: Result, ax: Axes | None = None) -> Axes:
-    """The distribution of the entropy of single tracks, or of single cycles."""
+    """Plot the distribution of the entropy of single repeats, or of single cycles.
+
+    The histogram has unit area, and a line marks its mean. The second law holds only for that mean,
+    so single repeats can have a negative entropy. The report must come from ``estimate`` with
+    ``time_resolved`` or ``cycle``. The plot is drawn on ``ax``, or on a new figure, and its axes
+    are returned.
+
+    >>> import torchep
+    >>> x = torchep.DrivenTrap(variance=9).simulate(steps=21, dt=0.04, batch=4000)
+    >>> report = torchep.estimate(x, dt=0.04, time_resolved=True, folds=2)
+    >>> ax = torchep.plots.entropy_distribution(report)
+    >>> print(abs(ax.lines[0].get_xdata()[0] - 2.57) < 0.4)  # The true mean is 2.57.
+    True
+    """
     ax = axes.prepared(ax)
     values = np.empty(0) if report.curves.entropies is None else report.curves.entropies
     if not (values := values[np.isfinite(values)]).size:

@@ -14,7 +14,20 @@ _SHOWN = 0.98
 
 
 def rate_by_site(report: Result, ax: Axes | None = None) -> Axes:
-    """The held-out rate at each site of a grid. An image has its first row at the top."""
+    """Plot the rate at each site of a grid, or at each pixel of a movie.
+
+    The values are in k_B per unit time, and add up to the whole rate. A line of sites gives a
+    curve, and a plane gives an image with its first row at the top. Each value is noisy, so some
+    can be negative. The report must come from ``estimate`` with ``layout="grid"``. The plot is
+    drawn on ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.TwoFields(sites=8, spacing=1, alpha=3).simulate(steps=500, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02, layout="grid", period=8, folds=2)
+    >>> ax = torchep.plots.rate_by_site(report)
+    >>> len(ax.lines[-1].get_ydata())  # There is one value for each site.
+    8
+    """
     ax = axes.prepared(ax)
     if report.curves.image is None:
         return axes.unavailable(ax, "No map of the sites")
@@ -35,7 +48,20 @@ def rate_by_site(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def rate_by_wavenumber(report: Result, ax: Axes | None = None) -> Axes:
-    """A grid's held-out rate in each shell of wavenumbers, with 95% intervals."""
+    """Plot a grid's held-out rate in each shell of wavenumbers, with 95% intervals.
+
+    The shells add up to the whole rate, so the plot shows on which length scales entropy is
+    produced. A wavenumber is 2π over a wavelength, which is in the units of ``period`` if that was
+    given, and otherwise in sites. The highest shells are left out if they hold almost nothing. The
+    plot is drawn on ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.TwoFields(sites=8, spacing=1, alpha=3).simulate(steps=500, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02, layout="grid", period=8, folds=2)
+    >>> ax = torchep.plots.rate_by_wavenumber(report)
+    >>> ax.get_xlabel()
+    'Wavenumber [radians per length]'
+    """
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.by_wavenumber)) is None:
         return axes.unavailable(ax, "No rate by wavenumber")
@@ -53,7 +79,20 @@ def rate_by_wavenumber(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def pair_field(report: Result, ax: Axes | None = None) -> Axes:
-    """The field that one neighbour makes at a particle: away from the neighbour, and around it."""
+    """Plot the field that one neighbour makes at a particle, against their distance.
+
+    One curve is the part that points away from the neighbour, and the other the part that points
+    anticlockwise around it. With species, each ordered pair of them has its own curves. The report
+    must come from ``estimate`` with ``layout="particles"``. The plot is drawn on ``ax``, or on a
+    new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.OddParticles(particles=9).simulate(steps=150, dt=0.005)
+    >>> report = torchep.estimate(x, dt=0.005, layout="particles", period=3, folds=2)
+    >>> ax = torchep.plots.pair_field(report)
+    >>> ax.get_xlabel()
+    'Distance'
+    """
     ax = axes.prepared(ax)
     distances, values = report.curves.pair_distances, report.curves.pair_field
     if distances is None or values is None:

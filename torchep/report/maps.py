@@ -33,9 +33,19 @@ _SIGNED = LinearSegmentedColormap.from_list(
 
 
 def field(report: Result, ax: Axes | None = None) -> Axes:
-    """The learned field over the density, with the true force on the same scale where known.
+    """Plot the learned field over the density of the positions.
 
-    A field of more than two coordinates is cut through the mean position.
+    At the default window, the field estimates the thermodynamic force, which points along the mean
+    flow where diffusion is the same in all directions. After ``Report.compared_with``, the true
+    force is drawn on the same scale. A field of more than two coordinates is cut through the mean
+    position. The plot is drawn on ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=20_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02)
+    >>> ax = torchep.plots.field(report)
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('x1', 'x2')
     """
     ax = axes.prepared(ax)
     curves = sampled_curves(report)
@@ -65,7 +75,20 @@ def field(report: Result, ax: Axes | None = None) -> Axes:
 
 
 def dissipation(report: Result, ax: Axes | None = None) -> Axes:
-    """Where the held-out current is produced, smoothed over one bin, with density contours."""
+    """Plot where in space the held-out current is produced.
+
+    The colour is the local rate, in k_B per unit time and area, smoothed over one bin. Contours
+    enclose a half and nine tenths of the probability. One coordinate gives a curve in place of an
+    image. The map is noisy, so single bins can be negative. The plot is drawn on ``ax``, or on a
+    new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=20_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02)
+    >>> ax = torchep.plots.dissipation(report)
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('x1', 'x2')
+    """
     ax = axes.prepared(ax)
     if (grid := report.curves.map) is None:
         return axes.unavailable(ax, "No dissipation map")

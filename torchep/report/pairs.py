@@ -11,7 +11,20 @@ _MOST_PAIRS = 12
 
 
 def fluxes(report: Result, ax: Axes | None = None) -> Axes:
-    """The net flux of the most dissipative pairs of states, with its 95% interval and affinity."""
+    """Plot the net flux between the pairs of discrete states that dissipate the most.
+
+    The net flux is the number of jumps one way less the number back, per unit time, and its bar is
+    the 95% interval. Beside it stands the affinity, which is the logarithm of the ratio of those
+    numbers. Their product is the pair's part of the rate. The plot is drawn on ``ax``, or on a new
+    figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.MarkovJump([[0, 2, 1], [1, 0, 2], [2, 1, 0]]).simulate(steps=20_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02, dynamics="discrete")
+    >>> ax = torchep.plots.fluxes(report)
+    >>> len(ax.get_yticklabels())  # A cycle of three states has three pairs.
+    3
+    """
     ax = axes.prepared(ax)
     if not (pairs := report.markov.pairs[:_MOST_PAIRS]):
         return axes.unavailable(ax, "No discrete states")

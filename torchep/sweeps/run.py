@@ -29,12 +29,29 @@ def run_sweep(
 ) -> list[Row]:
     """Run the trials that ``out`` does not hold yet, and return the rows of its results.csv.
 
+    The config's ``sweep`` section maps dotted keys to lists, and each combination of their values
+    is one trial. A row is a dict with the swept values, the trial's status and the figures of its
+    report. The folder also gets a summary over seeds, as a table and a plot. Call it again to
+    resume a sweep that was interrupted, or whose lists have grown.
+
     Args:
         config: a sweep config, as a file, a bundled name or a mapping.
         overrides: values by dotted key, such as ``{"simulation.batch": 4}``.
         workers: trials at a time, in place of the launcher's setting.
         overwrite: delete finished trials in ``out`` that are not part of this sweep.
         progress: show a bar. By default it shows on a terminal.
+
+    Two beads between baths at 250 and T have the rate (250 − T)² / (1000 T):
+
+    >>> from torchep.sweeps import run_sweep
+    >>> config = {
+    ...     "system": {"kind": "beads"},
+    ...     "simulation": {"steps": 20_000, "dt": 0.02},
+    ...     "sweep": {"system.t_cold": [25, 125]},
+    ... }
+    >>> rows = run_sweep(config, "temperatures", workers=1, progress=False)
+    >>> [(row["status"], round(row["exact.entropy_production"], 3)) for row in rows]
+    [('ok', 2.025), ('ok', 0.125)]
     """
     overrides = dict(overrides or {}) | ({} if workers is None else {"launcher.workers": workers})
     trials, launcher = plan_sweep(config, overrides)

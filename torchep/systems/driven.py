@@ -23,7 +23,11 @@ _STATE, _PIECE = 2**15, 2**21
 
 
 class DrivenSystem(System):
-    """dx = drift(x, t) dt + √(2 D(t)) dW. The first frame of each track is its start, at t = 0.
+    """A diffusion under your own protocol: dx = drift(x, t) dt + √(2 D(t)) dW.
+
+    There is no steady state. ``simulate`` returns (batch, steps, dim) positions, where each track
+    is one repeat of the protocol, and its first frame is the start at t = 0. Give those to
+    ``estimate`` with ``time_resolved=True``, or with ``cycle`` if the driving is periodic.
 
     Args:
         drift: maps a (batch, dim) tensor and a time to (batch, dim).
@@ -33,6 +37,15 @@ class DrivenSystem(System):
             numbers are the positions.
         period: for each coordinate its period or None, or one period for all.
         max_step: the longest integration step. By default there is one step for each frame.
+
+    A trap that is dragged at unit speed leaves the mean position at t − 1 + e^(−t), or 1.14 at t =
+    2:
+
+    >>> import torchep
+    >>> dragged = torchep.DrivenSystem(lambda x, t: t - x, diffusion=1.0, dimensions=1)
+    >>> x = dragged.simulate(steps=41, dt=0.05, batch=100_000)
+    >>> print(f"{x[:, -1].mean():.1f}")
+    1.1
     """
 
     diffusion = None
@@ -106,7 +119,15 @@ class Erasure(DrivenSystem):
         U = barrier · (x⁴ − 2 b(t) x²) − tilt · a(t) · x.
 
     In four equal parts of the ``duration``, b falls from 1 to 0, a rises from 0 to 1, b rises again
-    and a falls again, each at a steady pace. The bit starts in equilibrium.
+    and a falls again, each at a steady pace. The bit starts in equilibrium, with both wells equally
+    likely. ``simulate`` returns (batch, steps, 1) repeats, and ``torchep.exact.rate_in_time`` gives
+    the true rate.
+
+    >>> import torchep
+    >>> x = torchep.Erasure().simulate(steps=51, dt=0.02, batch=4000)
+    >>> on_the_right = (x > 0).float().mean(0)
+    >>> print(f"{on_the_right[0, 0]:.1f}", bool(on_the_right[-1] > 0.9))
+    0.5 True
     """
 
     def __init__(self, barrier: float = 4.0, tilt: float = 6.0, duration: float = 1.0) -> None:

@@ -25,7 +25,12 @@ _FEW_VALUES = 256
 
 
 class DrivenLinearSystem(DrivenSystem):
-    """dx = (A(t) x + b(t)) dt + √(2 D(t)) dW, from a normal distribution at t = 0.
+    """A linear system under a protocol: dx = (A(t) x + b(t)) dt + √(2 D(t)) dW.
+
+    It starts from a normal distribution at t = 0 and stays normal, so
+    ``torchep.exact.rate_in_time`` knows its rate at every time. ``simulate`` returns (batch, steps,
+    dim) repeats of the protocol. Each step is exact for A, b and D held at their values in its
+    middle.
 
     Args:
         force: the matrix A, or one number in one dimension; or a function of time that gives it.
@@ -33,6 +38,13 @@ class DrivenLinearSystem(DrivenSystem):
         offset: b, as one number or one for each coordinate; or a function of time.
         mean, covariance: those of the starting positions, in the forms of b and of D.
         max_step: the longest time for which A, b and D are held. By default one frame.
+
+    A trap that is dragged at the speed v comes to produce entropy at the rate v² / D:
+
+    >>> import torchep
+    >>> dragged = torchep.DrivenLinearSystem(force=-1.0, offset=lambda t: 3 * t)
+    >>> print(torchep.exact.rate_in_time(dragged, [20.0]).round(3))
+    [9.]
     """
 
     _methods = ("exact",)
@@ -160,6 +172,13 @@ class DrivenTrap(DrivenLinearSystem):
 
     The positions start with the given ``variance``, and by default with that of equilibrium. Their
     mean starts where the shaking keeps it, so that shaking alone is periodic from the first frame.
+    ``simulate`` returns (batch, steps, 1) repeats.
+
+    A cloud of variance σ² relaxes in the unit trap at the rate (σ² − 1)² / σ²:
+
+    >>> import torchep
+    >>> print(torchep.exact.rate_in_time(torchep.DrivenTrap(variance=4), [0.0]).round(3))
+    [2.25]
     """
 
     def __init__(

@@ -55,11 +55,22 @@ class _Inertial(System):
 
 
 class InertialLinearSystem(_Inertial):
-    """m dv = (K x − γ v) dt + √(2 γ T) dW, simulated exactly at any dt.
+    """A particle with inertia under linear forces: m dv = (K x − γ v) dt + √(2 γ T) dW.
+
+    ``simulate`` is exact at any dt. It returns (batch, steps, dim) positions and hides the
+    velocities, so the data has memory. The rate is the heat that each coordinate's bath receives,
+    over its temperature: S = Σ γ (⟨v²⟩ / T − 1 / m).
 
     Args:
         force: the matrix K. An antisymmetric part drives the particle round.
         temperature, friction, mass: k_B T, γ and m, as one number or one for each coordinate.
+
+    With m = γ = 1, a unit trap with the rotating force ε has S = 2ε² / (1 − ε²):
+
+    >>> import torchep
+    >>> trap = torchep.InertialLinearSystem([[-1, -0.5], [0.5, -1]])
+    >>> round(trap.entropy_production, 4)
+    0.6667
     """
 
     entropy_production: float
@@ -108,7 +119,11 @@ class InertialLinearSystem(_Inertial):
 
 
 class InertialLangevinSystem(_Inertial):
-    """m dv = (force(x) − γ v) dt + √(2 γ T) dW, by the BAOAB scheme of Leimkuhler and Matthews.
+    """A particle with inertia under your own force: m dv = (force(x) − γ v) dt + √(2 γ T) dW.
+
+    ``simulate`` integrates by the BAOAB scheme of Leimkuhler and Matthews, and discards the
+    burn-in. It returns (batch, steps, dim) positions and hides the velocities, so the data has
+    memory. The rate has no closed form, and ``entropy_production`` is None.
 
     Args:
         force: maps a (batch, dim) tensor to (batch, dim).
@@ -117,6 +132,13 @@ class InertialLangevinSystem(_Inertial):
         burn_in: the time to discard after a start at the origin: ten relaxation times or more.
         max_step: the longest integration step, well below the period of the fastest oscillation.
         period: as for ``LangevinSystem``.
+
+    In a trap of stiffness k, equipartition gives the variance T / k:
+
+    >>> import torchep
+    >>> trap = torchep.InertialLangevinSystem(lambda x: -2 * x, 1, burn_in=20, max_step=0.1)
+    >>> print(f"{trap.simulate(steps=100, dt=0.2, batch=1000).var():.1f}")
+    0.5
     """
 
     _methods = ("baoab",)
@@ -194,8 +216,16 @@ class InertialLangevinSystem(_Inertial):
 class InertialRing(InertialLangevinSystem):
     """A particle with inertia on a ring of length 2π, under the force drive + amplitude · sin x.
 
-    The rate is drive · ⟨v⟩ / T. The mean velocity comes from Kramers' equation, expanded in
-    Fourier modes of x and Hermite functions of v. It is None if that expansion does not converge.
+    The drive's work ends as heat, so the rate is drive · ⟨v⟩ / T. The mean velocity comes from
+    Kramers' equation, expanded in Fourier modes of x and Hermite functions of v.
+    ``entropy_production`` is None if that expansion does not converge. ``simulate`` returns (batch,
+    steps, 1) angles in [0, 2π), and hides the velocities.
+
+    On a flat ring ⟨v⟩ = drive / friction, so S = drive² / (friction · T):
+
+    >>> import torchep
+    >>> round(torchep.InertialRing(drive=1, amplitude=0, temperature=0.5).entropy_production, 4)
+    2.0
     """
 
     def __init__(

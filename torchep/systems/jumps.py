@@ -22,11 +22,15 @@ _PIECE_VALUES = 2**22
 
 
 class MarkovJump(System):
-    """Jumps from state i to state j at the rate k_ij. With the steady state p,
+    """A process that jumps from state i to state j at the rate k_ij.
+
+    With the steady probabilities p, its entropy production rate is
 
         S = Σ p_i k_ij log(k_ij / k_ji).
 
-    ``simulate`` returns the observed state in every frame, as the one coordinate.
+    ``simulate`` returns the observed state in every frame, with the shape (batch, steps, 1), and
+    ``events`` lists every jump with its time. Give ``estimate`` the frames with
+    ``dynamics="discrete"``.
 
     Args:
         rates: the matrix k. Its diagonal is ignored.
@@ -36,6 +40,13 @@ class MarkovJump(System):
         probabilities: the steady state p.
         jump_rate: the mean number of jumps per unit time, seen or not.
         entropy_production: the rate of the whole system, whatever is observed.
+
+    A cycle with the rate 2 forwards and 1 backwards has S = (2 − 1) log 2:
+
+    >>> import torchep
+    >>> cycle = torchep.MarkovJump([[0, 2, 1], [1, 0, 2], [2, 1, 0]])
+    >>> round(cycle.entropy_production, 4)
+    0.6931
     """
 
     dimensions, period, diffusion = 1, (None,), None
@@ -104,13 +115,21 @@ class FlashingRatchet(MarkovJump):
     """A particle on three sites, in a sawtooth potential that is switched on and off at random.
 
     With the potential on, states 0, 1 and 2 have the energies 0, V and 2V, and the rates between
-    them are exp((E_i − E_j) / 2). With it off, in states 3, 4 and 5, the rates are 1. This is the
-    discrete flashing ratchet of Roldán and Parrondo (2010).
+    them are exp((E_i − E_j) / 2). With it off, in states 3, 4 and 5, the rates are 1. The switch
+    ignores the energy, which breaks detailed balance. This is the discrete flashing ratchet of
+    Roldán and Parrondo (2010), and it is used like any ``MarkovJump``.
 
     Args:
         potential: V, in k_B T.
         switching: the rate at which the potential is switched, either way.
         observed: as for ``MarkovJump``. [0, 1, 2, 0, 1, 2] shows the site and hides the switch.
+
+    >>> import torchep
+    >>> ratchet = torchep.FlashingRatchet(potential=1.5)
+    >>> print(f"{ratchet.entropy_production / ratchet.jump_rate:.4f} k_B per jump")
+    0.1306 k_B per jump
+    >>> round(torchep.FlashingRatchet(potential=0).entropy_production, 6)  # Nothing drives it.
+    0.0
     """
 
     def __init__(self, potential: float = 1.5, switching: float = 1.0, observed: Any = None):

@@ -26,7 +26,12 @@ _MAX_SUBSTEPS = 10**6
 
 
 class LangevinSystem(System):
-    """dx = drift(x) dt + √(2 D(x)) dW, in Itô's convention.
+    """A diffusion with your own forces: dx = drift(x) dt + √(2 D(x)) dW, in Itô's convention.
+
+    ``simulate`` discards a burn-in, and returns (batch, steps, dim) positions in the steady state.
+    It integrates by Heun's scheme if D is constant, and otherwise by Euler's. The rate has no
+    closed form, so ``entropy_production`` is None, but ``exact_values`` computes it for one or two
+    coordinates with constant D.
 
     Args:
         drift: maps a (batch, dim) tensor to (batch, dim). With a force f, a mobility μ(x) and
@@ -41,6 +46,13 @@ class LangevinSystem(System):
             pilot ensemble; a system that never relaxes is then refused.
         max_step: the longest integration step; frames are split into equal steps no longer than
             this. By default there is one step for each frame.
+
+    A constant force f around a ring gives the rate f² / D:
+
+    >>> import torch, torchep
+    >>> ring = torchep.LangevinSystem(lambda x: torch.full_like(x, 3.0), 2.0, 1, period=1.0)
+    >>> round(torchep.exact_values(ring).entropy_production, 2)
+    4.5
     """
 
     def __init__(

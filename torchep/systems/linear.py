@@ -40,7 +40,12 @@ class LinearForce(PreciseModule):
 
 
 class LinearSystem(System):
-    """dx = A x dt + √(2D) dW.
+    """A diffusion under linear forces, dx = A x dt + √(2D) dW, which is simulated exactly.
+
+    Its steady state is Gaussian, with the covariance C that solves A C + C Aᵀ + 2D = 0, and its
+    entropy production rate is S = Tr(Aᵀ D⁻¹ A C − C⁻¹ D). The rate is zero if D⁻¹A is symmetric,
+    which is detailed balance. ``simulate`` returns (batch, steps, dim) positions in the steady
+    state, with no error from the time step.
 
     Args:
         drift: the matrix A, symmetric or not. Its eigenvalues must have negative real parts.
@@ -49,6 +54,13 @@ class LinearSystem(System):
     Attributes:
         drift_matrix: A.
         covariance: the steady state's covariance C.
+
+    A trap of unit stiffness that also turns the particle at the angular speed ω has S = 2ω²:
+
+    >>> import torchep
+    >>> trap = torchep.LinearSystem([[-1, -3], [3, -1]], diffusion=1.0)
+    >>> round(trap.entropy_production, 6)
+    18.0
     """
 
     diffusion: np.ndarray
@@ -125,7 +137,12 @@ class LinearSystem(System):
 
 
 class BeadSpring(LinearSystem):
-    """A chain of beads between two walls, each bead in its own heat bath.
+    """A chain of beads on springs between two walls, each bead in its own heat bath.
+
+    Heat flows along the springs from the hot end to the cold one. For two beads with equal springs
+    k and frictions γ, the rate is S = k (T_h − T_c)² / (4 γ T_h T_c). ``simulate`` returns the
+    (batch, steps, beads) displacements. This is the model of Li, Horowitz, Gingrich and Fakhri,
+    Nat. Commun. 10, 1666 (2019).
 
     Args:
         beads: how many.
@@ -134,6 +151,13 @@ class BeadSpring(LinearSystem):
         wall_spring: the stiffness at the two walls; by default ``spring``.
         friction: one value, or one for each bead.
         temperatures: k_B T of every bead, in place of the ramp.
+
+    >>> import torchep
+    >>> beads = torchep.BeadSpring(t_hot=250, t_cold=25)
+    >>> round(beads.entropy_production, 6), (250 - 25) ** 2 / (4 * 250 * 25)
+    (2.025, 2.025)
+    >>> beads.simulate(steps=1000, dt=0.01, batch=4).shape
+    torch.Size([4, 1000, 2])
     """
 
     def __init__(

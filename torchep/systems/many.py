@@ -27,13 +27,20 @@ class TwoFields(System):
         ∂φ = (∇² − 1) φ − α ψ + noise,    ∂ψ = (∇² − 1) ψ + α φ + noise,
 
     with white noise of D = 1 per unit of volume. For a uniform α, the rate is Σ 2α² / (1 + q²) over
-    the lattice's modes. See Seara, Machta and Murrell, Nat. Commun. 12, 392 (2021). Frames have the
-    shape (2, *sites).
+    the lattice's modes. See Seara, Machta and Murrell, Nat. Commun. 12, 392 (2021). ``simulate``
+    returns (batch, steps, 2, *sites) values, for ``estimate`` with ``layout="grid"``.
 
     Args:
         sites: their number on a ring, or along each of two axes.
         spacing: the distance between neighbouring sites.
         alpha: α, as one number, or one for each of up to 512 sites.
+
+    Three sites at unit spacing have q² = 0, 3 and 3, so the rate is 3α²:
+
+    >>> import torchep
+    >>> ring = torchep.TwoFields(sites=3, spacing=1, alpha=2)
+    >>> round(ring.entropy_production, 6), ring.simulate(steps=100, dt=0.01).shape
+    (12.0, torch.Size([1, 100, 2, 3]))
     """
 
     layout = "grid"
@@ -99,13 +106,19 @@ class OddParticles(System):
         dx = −(1 + ε R) ∇U dt + √2 dW,    U = Σ 4 exp(−r² / 2) over the pairs,
 
     with R the quarter turn. The density is e^(−U) for any ε, and the rate is ε² ⟨|∇U|²⟩. That mean
-    is sampled at equilibrium, to about 1%. Frames have the shape (particles, 2), and lie in the
-    box, whose side is the ``period``.
+    is sampled at equilibrium, to about 1%. ``simulate`` returns (batch, steps, particles, 2)
+    positions, for ``estimate`` with ``layout="particles"``. They lie in the box, whose side is the
+    ``period``.
 
     Args:
         particles: their number.
         density: particles per unit area.
         epsilon: ε, the sideways force over the repulsion.
+
+    >>> import torchep
+    >>> gas = torchep.OddParticles(particles=16, density=1.0)
+    >>> gas.period, gas.simulate(steps=10, dt=0.01).shape
+    ((4.0, 4.0), torch.Size([1, 10, 16, 2]))
     """
 
     layout = "particles"

@@ -31,10 +31,19 @@ class SwirlForce(nn.Module):
 
 
 class Swirl(LangevinSystem):
-    """dx = (−x + ω R x) dt + √2 dW in the plane, with ω = amplitude · cos(wavenumber · |x|).
+    """A particle in a round trap, carried by rings of flow that turn in opposite directions.
 
-    R is the quarter turn. The density is the standard normal and S = ⟨ω² |x|²⟩. The flow turns
-    both ways, so a linear field misses most of it.
+        dx = (−x + ω R x) dt + √2 dW,    ω = amplitude · cos(wavenumber · |x|),
+
+    where R is the quarter turn. The flow runs along circles, so the density stays the standard
+    normal, and the rate is S = ⟨ω² |x|²⟩. A linear field misses most of that, which makes this a
+    test of nonlinear fields. ``simulate`` returns (batch, steps, 2) positions.
+
+    With a wavenumber of zero the flow is a rigid rotation, and S = 2 amplitude²:
+
+    >>> import torchep
+    >>> round(torchep.Swirl(amplitude=3, wavenumber=0).entropy_production, 6)
+    18.0
     """
 
     entropy_production: float
@@ -81,10 +90,18 @@ class AngleFunction(nn.Module):
 class Ring(LangevinSystem):
     """A driven particle on a ring: dθ = (drive − amplitude · sin θ) dt + √(2 diffusion) dW.
 
-    Angles come back wrapped into [0, 2π). With U = −(amplitude · cos θ + drive · θ) / diffusion,
+    ``simulate`` returns (batch, steps, 1) angles, wrapped into [0, 2π), so give ``estimate`` the
+    option ``period=2 * math.pi``. With U = −(amplitude · cos θ + drive · θ) / diffusion, the steady
+    density ρ, the probability current j and the rate S are
 
         ρ(θ) = w(θ) / ∫w,   w(θ) = ∫ exp(U(θ + s) − U(θ)) ds over one turn,
         j = diffusion · (1 − exp(−2π drive / diffusion)) / ∫w,   S = 2π j drive / diffusion.
+
+    On a flat ring, that is S = drive² / diffusion:
+
+    >>> import torchep
+    >>> round(torchep.Ring(drive=3, amplitude=0, diffusion=2).entropy_production, 6)
+    4.5
     """
 
     entropy_production: float

@@ -11,10 +11,21 @@ from torchep.systems.parameters import finite_array
 
 
 class Observed(System):
-    """The given ``coordinates`` of ``system``, counted from zero. The rest are hidden.
+    """A ``system`` of which only the given ``coordinates``, counted from zero, are recorded.
 
-    ``entropy_production`` stays that of the whole system. The observed coordinates show less of
-    it: see ``torchep.exact.divergence_rate``.
+    ``simulate`` runs the whole system, and returns (batch, steps, len(coordinates)) positions. The
+    hidden coordinates give those a memory. ``entropy_production`` stays that of the whole system.
+    The observed coordinates show less of it, and for a linear system
+    ``torchep.exact.divergence_rate`` says how much.
+
+    One Gaussian coordinate alone looks the same forwards and backwards, so it shows nothing:
+
+    >>> import torchep
+    >>> hot_bead = torchep.Observed(torchep.BeadSpring(), [0])
+    >>> round(hot_bead.entropy_production, 6)
+    2.025
+    >>> round(torchep.exact.divergence_rate(hot_bead, dt=0.01), 6)
+    0.0
     """
 
     diffusion = None

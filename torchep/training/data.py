@@ -79,7 +79,12 @@ class FoldData(LightningDataModule):
 
 
 class CurrentData(FoldData):
-    """Trajectories, split and batched for a ``CurrentModule``.
+    """A LightningDataModule that splits trajectories, and batches them for a ``CurrentModule``.
+
+    Neighbouring frames are correlated, so the data is split into long blocks of time and never into
+    single steps. The training part fits the field, the validation part chooses when to stop, and
+    ``Trainer.test`` measures the held-out part, which has had no say in either. Build the field
+    from ``train`` alone.
 
     Args:
         x, dt, period: as for ``estimate``.
@@ -91,6 +96,12 @@ class CurrentData(FoldData):
 
     Attributes:
         train, validation, held_out: the three parts, which share no step.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=1001, dt=0.01, batch=100)
+    >>> data = torchep.CurrentData(x, dt=0.01, folds=5)
+    >>> print(f"{data.held_out.steps / 100_000:.1f} of the steps are held out")
+    0.2 of the steps are held out
     """
 
     @full_precision()

@@ -27,10 +27,12 @@ _FLOAT32_STEP = 1e36
 
 
 class CurrentModule(LightningModule):
-    """Trains ``field`` in place, on batches from a ``CurrentData``.
+    """A LightningModule that trains ``field`` in place, on batches from a ``CurrentData``.
 
-    One batch's mean current is mostly noise, so the optimiser moves a copy, ``learner``, and
-    ``field`` is the running average of that copy. Validation and testing measure ``field``.
+    By default it maximises the TUR ratio 2⟨J⟩² / (τ Var J) of the field's current J over windows of
+    duration τ. One batch's mean current is mostly noise, so the optimiser moves a copy,
+    ``learner``, and ``field`` is the running average of that copy. Validation and testing measure
+    ``field``.
 
     Each epoch logs ``train_ratio`` and ``val_ratio``, and a test logs ``test_ratio``: the TUR ratio
     per unit time, negative if the mean current runs backwards. ``train_loss``, ``val_loss`` and
@@ -40,6 +42,17 @@ class CurrentModule(LightningModule):
         field: any module that maps (..., dim) to (..., dim).
         learning_rate: Adam's step size.
         objective: "tur" or "neep", as in ``Training``.
+
+    >>> import lightning, torchep
+    >>> x = torchep.BeadSpring().simulate(steps=10_000, dt=0.01, batch=50)
+    >>> data = torchep.CurrentData(x, dt=0.01)
+    >>> module = torchep.CurrentModule(torchep.build_field("linear", data.train))
+    >>> quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    >>> trainer = lightning.Trainer(max_epochs=4, accelerator="cpu", **quiet)
+    >>> trainer.fit(module, data)
+    >>> [scores] = trainer.test(module, data, verbose=False)
+    >>> round(scores["test_ratio"])  # The true rate is 2.025.
+    2
     """
 
     def __init__(

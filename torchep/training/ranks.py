@@ -6,7 +6,18 @@ from torch import Tensor, distributed
 
 
 def is_main_process() -> bool:
-    """Whether this process should write results: false on all but one rank of a distributed fit."""
+    """Return whether this process is the one that should write results.
+
+    When several processes share a fit, as with ``Training(devices=2)``, each of them runs your
+    whole script. Guard whatever prints or saves with this function, so that it happens once. It is
+    true on the first rank, and in any script that runs as a single process. It needs no Trainer,
+    and does not import Lightning.
+
+    >>> from torchep.training import is_main_process
+    >>> if is_main_process():
+    ...     print("This process saves the report.")
+    This process saves the report.
+    """
     if distributed.is_available() and distributed.is_initialized():
         return distributed.get_rank() == 0
     # Launchers set these before the ranks meet. Slurm's own count tasks that may be unrelated.
