@@ -7,7 +7,7 @@ package, or asking the command line for help, does not import torch or Lightning
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "BeadSpring": "systems",

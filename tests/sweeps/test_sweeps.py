@@ -20,6 +20,8 @@ from torchep.sweeps import pool, run_sweep
 from torchep.sweeps import run as entry
 from torchep.sweeps.folder import claimed, is_finished, read_result
 from torchep.sweeps.plan import plan_sweep
+from torchep.sweeps.plot import summary_figure
+from torchep.sweeps.tables import summary_text
 from torchep.sweeps.worker import run_trial
 
 
@@ -258,9 +260,8 @@ def test_the_stored_first_version_opens():
     assert read_result(stored / "trials" / name)["figures"]["data.dimensions"] == 3
 
 
-def test_a_sweep_of_the_first_release_resumes_and_gets_verdicts(tmp_path, ran, monkeypatch):
+def test_a_sweep_of_the_first_release_resumes_and_gets_verdicts(tmp_path, ran):
     """If trials run again, a new config key has changed their names: see ``trial_name``."""
-    monkeypatch.setattr(torchep, "__version__", "0.1.0")
     out = shutil.copytree(ROOT / "tests" / "stored" / "sweep_v1_resumable", tmp_path / "out")
     assert not any("verdict" in path.read_text() for path in finished(out))
     sweep = {"components": [None, 2], "simulation.steps": [4000, 40], "seed": [0]}
@@ -270,5 +271,24 @@ def test_a_sweep_of_the_first_release_resumes_and_gets_verdicts(tmp_path, ran, m
     expected = ["estimate", "doubtful", "lower_bound", "doubtful"]
     for name in ("results.csv", "summary.csv"):
         assert [row["verdict"] for row in table(out / name)] == expected
+    assert {row["version"] for row in rows} == {"0.1.0"}
+    assert "mix" not in summary_text(rows)
     longer = run_sweep(RUN | {"sweep": sweep | {"seed": [0, 1]}}, out)
     assert ([row["verdict"] for row in longer[::2]], len(ran)) == (expected, 4)
+    now = torchep.__version__
+    assert [row["version"] for row in longer] == ["0.1.0", now] * 4
+    assert {row["versions"] for row in table(out / "summary.csv")} == {f"0.1.0 {now}"}
+    for text in (summary_text(longer), summary_figure(longer).get_suptitle()):
+        assert f"mix versions of torchep: 0.1.0, {now}" in text
+
+
+def test_a_later_version_keeps_the_trials_of_this_one(undisturbed, tmp_path):
+    out = shutil.copytree(undisturbed[0], tmp_path / "out")
+    script = (
+        "import torchep; torchep.__version__ = '99.0.0'; from torchep.sweeps import run_sweep;"
+        f"print(*{{row['version'] for row in run_sweep({SWEEP!r}, {str(out)!r})}})"
+    )
+    before = {path: path.stat().st_mtime_ns for path in finished(out)}
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
+    assert printed.split() == [torchep.__version__]
+    assert {path: path.stat().st_mtime_ns for path in finished(out)} == before

@@ -18,7 +18,7 @@ def test_a_row_holds_the_total_over_time_and_not_the_curve():
 def test_a_mean_has_the_worst_verdict_of_the_rates_in_it():
     groups = [("estimate", "none"), ("estimate", "lower_bound"), ("doubtful", "estimate"), ["none"]]
     rows = [
-        {"trial": "t", "folds": index, "status": "ok", "verdict": verdict}
+        {"trial": "t", "folds": index, "status": "ok", "verdict": verdict, "version": "1"}
         | dict.fromkeys(SUMMARISED.values(), None if verdict == "none" else 1.0 + index)
         for index, group in enumerate(groups)
         for verdict in group
@@ -32,7 +32,7 @@ def test_a_mean_has_the_worst_verdict_of_the_rates_in_it():
 
 def test_names_stay_text_in_the_tables_and_the_plot(tmp_path):
     names = ["=1+1", "@a", "-b", "\t+c", r"$\nonsense{$"]
-    figures = dict.fromkeys(SUMMARISED.values(), -1.5) | {"verdict": "estimate"}
+    figures = dict.fromkeys(SUMMARISED.values(), -1.5) | {"verdict": "estimate", "version": "1"}
     rows = [
         {"trial": "t", "data.array": name, "data.time_column": names[-1], "status": "ok"} | figures
         for name in names

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from filelock import FileLock, Timeout
 
+from torchep import __version__
 from torchep.atomic import write_text
 from torchep.errors import InputError, damage_errors
 from torchep.sweeps.plan import Trial
@@ -37,21 +38,20 @@ def write_record(path: Path, **content: Any) -> None:
 
 
 def read_result(trial: Path) -> dict[str, Any] | None:
-    """A trial's outcome: its status, and its figures or its error. None until it has ended."""
+    """Return a trial's status, version, figures and error, or None until it has ended."""
     return read_record(
         trial / "result.json",
         trial=Literal[trial.name],
         status=Literal["ok", "failed"],
+        version=str | None,
         error=str | None,
         figures=dict[str, bool | int | float | str | None],
     )
 
 
 def write_result(trial: Path, figures: dict[str, Any], error: str | None = None) -> None:
-    status = "ok" if error is None else "failed"
-    write_record(
-        trial / "result.json", trial=trial.name, status=status, error=error, figures=figures
-    )
+    outcome = {"status": "ok" if error is None else "failed", "error": error, "figures": figures}
+    write_record(trial / "result.json", trial=trial.name, version=__version__, **outcome)
 
 
 def is_finished(trial: Path) -> bool:
@@ -97,9 +97,9 @@ def _prepare(out: Path, trials: list[Trial], overwrite: bool) -> list[Path]:
     others = [path for path in out.glob(f"trials/{'[0-9a-f]' * 16}") if path.name not in names]
     if not overwrite and (finished := sum(map(is_finished, others))):
         raise InputError(
-            f"{out} holds {finished} finished trial(s) that this sweep does not have: the config, "
-            "a data file or the version of torchep has changed. Choose another folder, or pass "
-            "--overwrite (overwrite=True) to delete those trials."
+            f"{out} holds {finished} finished trial(s) that this sweep does not have: the config "
+            "or a data file has changed. Choose another folder, or pass --overwrite "
+            "(overwrite=True) to delete those trials."
         )
     pending = [trial for trial in trials if not is_finished(out / "trials" / trial.name)]
     # An interrupted sweep must not leave the tables of an earlier one looking current.

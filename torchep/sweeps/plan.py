@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
-import torchep
 from torchep.config import runs
 from torchep.config.load import (
     Source,
@@ -27,6 +26,10 @@ from torchep.errors import InputError, file_errors
 from torchep.limits import MAX_TRIALS
 from torchep.sweeps.gpus import check_requested
 from torchep.typed_values import field_types
+
+# The first release hashed its version into the names of trials, and recorded it nowhere else in
+# their results. Later ones hash this same text, so that an upgrade renames no trial.
+FIRST_VERSION = "0.1.0"
 
 
 @dataclass(frozen=True)
@@ -82,12 +85,12 @@ def file_digest(path: str) -> str:
 
 
 def trial_name(config: Config, digest: Callable[[str], str] = file_digest) -> str:
-    """A hash of the resolved config, the content of its data files and torchep's version."""
+    """Return a hash of the resolved config, and of the names and content of its data files."""
     document = config.to_dict()
     if config.data is not None:
         document["data"]["files"] = [[os.path.basename(f), digest(f)] for f in config.data.files]
     document = json.loads(json.dumps(document), parse_float=_whole_where_possible)
-    text = json.dumps([torchep.__version__, document], sort_keys=True)
+    text = json.dumps([FIRST_VERSION, document], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchep.atomic import atomic_path
 from torchep.report.formatting import as_text, spelled
-from torchep.sweeps.tables import Row, grouped, summary_of, varied_keys
+from torchep.sweeps.tables import Row, grouped, summary_of, varied_keys, version_note
 
 MAX_PANELS = 24
 _SERIES = {
@@ -48,7 +48,7 @@ def summary_figure(rows: list[Row]) -> Any:
     note = "Mean over seeds, with its standard error" if across != "seed" else "Each seed"
     if len(panels) > len(shown):
         note += f" (the first {len(shown)} of {len(panels)} combinations)"
-    figure.suptitle(note, fontsize="medium")
+    figure.suptitle("\n".join([note, *version_note(rows)]), fontsize="medium", parse_math=False)
     entries = {
         label: handle
         for axes in figure.axes

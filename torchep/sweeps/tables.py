@@ -11,7 +11,7 @@ from typing import Any
 from torchep.atomic import write_text
 from torchep.report.formatting import aligned, as_text, with_error
 from torchep.results import VERDICTS, Exact, Measured, Verdict, implied_verdict, worst
-from torchep.sweeps.plan import Trial
+from torchep.sweeps.plan import FIRST_VERSION, Trial
 from torchep.typed_values import dotted
 
 Row = dict[str, Any]
@@ -57,6 +57,7 @@ def result_rows(trials: list[Trial], results: list[Any]) -> list[Row]:
             "status": result["status"],
             "verdict": _verdict(trial, result["figures"]),
             **{key: result["figures"].get(key) for key in columns if key not in trial.values},
+            "version": result["version"] or FIRST_VERSION,
             "error": result.get("error"),
         }
         for trial, result in zip(trials, results, strict=True)
@@ -110,7 +111,18 @@ def summary_of(group: list[Row], keys: list[str]) -> Row:
         summary[f"{figure}.std"] = spread
         summary[f"{figure}.sem"] = None if spread is None else spread / len(values) ** 0.5
         summary[f"{figure}.count"] = len(values)
+    summary["versions"] = " ".join(_versions(group))
     return summary
+
+
+def _versions(rows: list[Row]) -> list[str]:
+    return sorted({row["version"] for row in rows if row["status"] == "ok"})
+
+
+def version_note(rows: list[Row]) -> list[str]:
+    """Return a line that warns of finished trials from several versions, or no line."""
+    versions = _versions(rows)
+    return [f"The trials mix versions of torchep: {', '.join(versions)}."] if versions[1:] else []
 
 
 def summary_text(rows: list[Row]) -> str:
@@ -131,7 +143,7 @@ def summary_text(rows: list[Row]) -> str:
         cells = [as_text(row[key], 40) for key in (*keys, *counts)]
         table.append(cells + [shown(row, name) for name in figures])
     title = "Means over seeds and their standard errors, in k_B per time unit"
-    return "\n".join([title, *aligned(table)])
+    return "\n".join([title, *aligned(table), *version_note(rows)])
 
 
 def write_csv(path: Path, rows: list[Row]) -> None:

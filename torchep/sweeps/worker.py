@@ -24,8 +24,7 @@ def run_trial(folder: Path) -> None:
             report = runs.run(config, progress=False)
             if trial_name(config) != folder.name:
                 raise InputError(
-                    "The trial's config, its data or the version of torchep changed after the "
-                    "sweep began. Run the sweep again."
+                    "The trial's config or data changed after the sweep began. Run the sweep again."
                 )
             report.save(folder, overwrite=True, figures=False)
             write_result(folder, figures_of(report.to_dict()))
