@@ -28,7 +28,7 @@ _VALUES, _LEAST_WIDTH, _HOST_ROWS = 2**20, 16, 2**13
 
 
 def current(field: FieldFunction, before: Tensor, after: Tensor) -> Tensor:
-    """The current of each step from ``before`` to ``after``: (..., dim) twice -> (...,)."""
+    """Return the (...,) currents of the steps from ``before`` to ``after``, both (..., dim)."""
     step = after - before
     d = field(torch.add(before, step, alpha=0.5))
     if d.shape != step.shape:
@@ -63,7 +63,7 @@ def not_finite() -> InputError:
 
 @torch.no_grad()
 def measured_current(field: FieldFunction, before: Tensor, after: Tensor) -> Tensor:
-    """``current`` for any number of (steps, dim) rows, in bounded memory and with no gradient."""
+    """Compute ``current`` for (steps, dim) rows, in bounded memory and with no gradient."""
     width = max(getattr(field, "width", 1), _LEAST_WIDTH)
     rows = piece_size(before.device, _VALUES) // width + 1
     parts = zip(before.split(rows), after.split(rows), strict=True)
@@ -73,7 +73,7 @@ def measured_current(field: FieldFunction, before: Tensor, after: Tensor) -> Ten
 @torch.no_grad()
 @full_precision()
 def values_at(field: FieldFunction, points: np.ndarray, name: str = "field") -> np.ndarray:
-    """``field`` at (..., dim) ``points``, called on its own device and in its own precision."""
+    """Evaluate ``field`` at (..., dim) ``points``, on its own device and in its own precision."""
     if not callable(field):
         raise InputError(f"The {name} must be a module or a function, not {type(field).__name__}.")
     tensors = [*field.parameters(), *field.buffers()] if isinstance(field, nn.Module) else []
@@ -98,7 +98,10 @@ def values_at(field: FieldFunction, points: np.ndarray, name: str = "field") -> 
 
 
 def _call(field: FieldFunction, x: Tensor) -> Tensor:
-    """One call with dropout and the like switched off. Exported modules refuse ``eval()``."""
+    """Call ``field`` with dropout and the like off.
+
+    The flags are set one by one, because exported modules refuse ``eval()``.
+    """
     training = [m for m in field.modules() if m.training] if isinstance(field, nn.Module) else []
     for module in training:
         module.training = False

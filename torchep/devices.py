@@ -37,7 +37,7 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 @cache
 def widest_float(device: torch.device) -> torch.dtype:
-    """float64, or float32 on a device that refuses it, as Apple's GPUs do."""
+    """Return float64, or float32 on a device that has no float64, such as Apple's GPUs."""
     try:
         return torch.empty(0, dtype=torch.float64, device=device).dtype
     except TypeError:
@@ -45,7 +45,10 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 def factorable(matrices: Tensor) -> Tensor:
-    """``matrices``, moved to the host from Apple's GPUs, which lack float64 and most solvers."""
+    """Return ``matrices`` where they can be factorised.
+
+    Apple's GPUs lack float64 and most solvers, so from those they are moved to the host.
+    """
     return matrices if widest_float(matrices.device) == torch.float64 else matrices.cpu()
 
 
@@ -168,12 +171,12 @@ def _host_blas() -> ThreadpoolController:
 
 
 def to_host(values: Tensor) -> np.ndarray:
-    """A float64 array on the host, where sums and small linear algebra keep their accuracy."""
+    """Return ``values`` as a float64 array on the host, where sums keep their accuracy."""
     return values.detach().cpu().numpy().astype(np.float64, copy=False)
 
 
 def all_to_host(tensors: Iterable[Tensor]) -> list[np.ndarray]:
-    """As ``to_host`` for each of ``tensors``. Every copy makes a GPU wait, so they go in one."""
+    """Apply ``to_host`` to all of ``tensors`` in one copy, since each copy makes a GPU wait."""
     tensors = list(tensors)
     if not tensors or tensors[0].device.type == "cpu":
         return [to_host(tensor) for tensor in tensors]

@@ -48,7 +48,10 @@ def bundled_configs() -> dict[str, Path]:
 
 
 def read_source(source: Source) -> dict[str, Any]:
-    """The unchecked document, less its version, with paths taken from the file's own folder."""
+    """Read a config into a mapping, without checking its values.
+
+    Its format version is taken out, and its paths are resolved from the file's own folder.
+    """
     if isinstance(source, Mapping):
         document = dict(source)
     else:
@@ -85,7 +88,7 @@ def section_of(document: Mapping[str, Any], section: str) -> Mapping[str, Any]:
 def build_section(
     schema: type, values: Mapping[str, Any], section: str, keys: Iterable[str]
 ) -> Any:
-    """The dataclass of one section. ``keys`` are all the dotted keys that may appear."""
+    """Build the dataclass of one section. ``keys`` are all the dotted keys that may appear."""
     keys = list(keys)
     for name in values:
         if f"{section}.{name}" not in keys:

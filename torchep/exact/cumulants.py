@@ -10,11 +10,11 @@ from torchep.stats.ratio import tur_ratio
 
 
 class Unavailable(InputError):
-    """A value that cannot be had for this system or field, though the call was well formed."""
+    """Raised when a valid request has no answer for this system or field."""
 
 
 class Cumulants(NamedTuple):
-    """⟨J⟩/τ and Var(J)/τ of an accumulated current J, as the time τ grows."""
+    """The limits of ⟨J⟩ / τ and Var(J) / τ, for a current J summed over a long time τ."""
 
     mean: float
     variance: float
@@ -27,7 +27,7 @@ class Cumulants(NamedTuple):
 
 
 def evaluate(field: FieldFunction, points: np.ndarray, name: str = "field") -> np.ndarray:
-    """``field`` at (n, dim) ``points``, where it must be finite."""
+    """Return ``field`` at (n, dim) ``points``, and refuse values that are not finite."""
     result = values_at(field, points, name)
     if not np.isfinite(result).all():
         place = points[np.isfinite(result).all(1).argmin()]

@@ -25,12 +25,12 @@ class JumpTrajectory:
 
     @property
     def positions(self) -> np.ndarray:
-        """(jumps + 1, dim) the position from each of ``times`` on."""
+        """The (jumps + 1, dim) positions: the start, and then where each jump arrives."""
         arrivals = self._lattice.edges[::-1].ravel()[self._moves]
         return self._lattice.positions[np.append(self._start, arrivals)]
 
     def accumulated(self, field: FieldFunction | np.ndarray) -> np.ndarray:
-        """(jumps + 1,) the sum of the edge weights crossed up to each of ``times``."""
+        """Return the (jumps + 1,) sums of the edge weights crossed up to each of ``times``."""
         weights = self._lattice.edge_weights(field)
         return np.append(0, np.append(weights, -weights)[self._moves].cumsum())
 

@@ -114,17 +114,24 @@ class Lattice:
         self._flux, self._traffic = self._flows[0] - self._flows[1], self._flows.sum(0)
 
     def _by_site(self, values: np.ndarray) -> sparse.csr_array:
-        """(sites, edges), with values[0] at each edge's start and −values[1] at its end."""
+        """Return a sparse (sites, edges) matrix.
+
+        It holds values[0] at the site where each edge starts, and −values[1] where it ends.
+        """
         edge = np.tile(np.arange(values.shape[1]), 2)
         return sparse.csr_array((np.append(values[0], -values[1]), (self.edges.ravel(), edge)))
 
     def _matrix(self, rates: np.ndarray, diagonal: np.ndarray) -> sparse.csc_array:
-        """Entry [i, j] is the rate from j to i."""
+        """Return the matrix with this ``diagonal`` whose entry [i, j] is the rate from j to i."""
         jumps = sparse.csc_array((rates.ravel(), (self.edges[::-1].ravel(), self.edges.ravel())))
         return sparse.csc_array(jumps + sparse.diags_array(diagonal))
 
     def _solve_steady_state(self, centre: int) -> None:
-        """A sink at one site makes the generator invertible, and changes no solution we need."""
+        """Find the steady state, and keep the generator's factors for later solves.
+
+        The generator is singular. A sink at one site makes it invertible, and changes none of the
+        solutions that are needed.
+        """
 
         def pinned(site: int, leak: float) -> tuple[SuperLU, np.ndarray]:
             sink = np.arange(len(self._escape)) == site
@@ -144,7 +151,7 @@ class Lattice:
         self.probability = np.maximum(weight, 1e-100) if self._is_process else weight
 
     def edge_weights(self, field: FieldFunction | np.ndarray) -> np.ndarray:
-        """(edges,) field(midpoint)·Δx. Every method takes such weights in place of a field."""
+        """Return field(midpoint) · Δx for each edge. Other methods take these for a field."""
         if not isinstance(field, np.ndarray):
             return np.einsum("ij,ij->i", evaluate(field, self._midpoints), self._jumps)
         if field.shape != self._flux.shape:
@@ -152,13 +159,19 @@ class Lattice:
         return finite_array("The edge weights", field)
 
     def _line_integrals(self, field: FieldFunction) -> np.ndarray:
-        """Edge weights by two-point Gauss quadrature, which keeps a gradient a gradient."""
+        """Integrate ``field`` along each edge, by two-point Gauss quadrature.
+
+        A gradient then sums to almost zero around each cell, as it does in the continuum.
+        """
         offset = self._jumps / np.sqrt(12)
         values = sum(evaluate(field, self._midpoints + sign * offset) for sign in (-1, 1))
         return np.einsum("ij,ij->i", values, self._jumps) / 2
 
     def force_weights(self) -> np.ndarray:
-        """(edges,) the lattice's own thermodynamic force, whose mean is its entropy production."""
+        """Return the lattice's own thermodynamic force, as one weight for each edge.
+
+        The mean of its current is the lattice's entropy production rate.
+        """
         return np.log(self._flows[0] / self._flows[1])
 
     def cumulants(self, field: FieldFunction | np.ndarray, method: str = "solve") -> Cumulants:
@@ -181,7 +194,10 @@ class Lattice:
         return Cumulants(mean, variance)
 
     def _moments(self, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(edges, n) weights -> the n currents' means and their scaled covariance."""
+        """Return the means and the covariance, per unit time, of n currents.
+
+        ``d`` holds their (edges, n) weights.
+        """
         mean = self._flux @ d
         u = self._lu.solve(mean - self._outflow @ d)
         steady = d + u[self.edges[1]] - u[self.edges[0]]
@@ -195,7 +211,10 @@ class Lattice:
         return self._matrix(self.rates * np.exp([exponent, -exponent]), -self._escape)
 
     def generating_function(self, field: FieldFunction | np.ndarray, tilt: float) -> float:
-        """lim ln⟨exp(tilt · J)⟩ / τ: the tilted matrix's largest eigenvalue."""
+        """Return the long-time limit of ln⟨exp(tilt · J)⟩ / τ.
+
+        That is the largest eigenvalue of the tilted matrix.
+        """
         matrix = self.tilted_matrix(field, tilt)
         # No eigenvalue exceeds the largest column sum, so the one nearest above it is ours.
         above = matrix.sum(0).max() + 1e-9 * self._escape.min()
@@ -234,7 +253,7 @@ def check_system(system: object) -> None:
 
 
 def default_box(system: System) -> tuple[np.ndarray, np.ndarray]:
-    """Axes along which D is diagonal, and a box in them that holds the steady state."""
+    """Return axes along which D is diagonal, and a box in them that holds the steady state."""
     assert system.diffusion is not None
     dim, root = system.dimensions, np.linalg.cholesky(system.diffusion)
     if isinstance(system, LinearSystem):
@@ -266,7 +285,7 @@ def default_box(system: System) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _factor(matrix: Any, pivoting: bool = False) -> SuperLU:
-    """Diagonally dominant and definite matrices need no pivoting."""
+    """Factorise ``matrix``. One that is diagonally dominant or definite needs no pivoting."""
     return splu(
         sparse.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",

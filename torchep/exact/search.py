@@ -21,7 +21,7 @@ from torchep.limits import MAX_SEED
 
 @dataclass(frozen=True)
 class Search:
-    """``bounds`` (steps + 1,) is the chain's TUR bound at each step, ``field`` its last field."""
+    """A chain's TUR bound at each step, in the (steps + 1,) ``bounds``, and its last ``field``."""
 
     bounds: np.ndarray
     field: FieldFunction

@@ -150,7 +150,10 @@ class _Lattices:
         return self.built[sites, floor]
 
     def limit(self, measure: Callable[[Lattice], float | Cumulants], floor: bool = True) -> float:
-        """``measure``, or its bound, at zero spacing: the error is of second order in it."""
+        """Extrapolate ``measure``, or its TUR bound, to a lattice spacing of zero.
+
+        The error of a lattice is of second order in its spacing.
+        """
         areas, results, limits = [], [], []
         for sites in _SITES:
             sites *= 16 if self.system.dimensions == 1 else 1
@@ -177,7 +180,7 @@ class _Lattices:
         )
 
     def negligible(self) -> float:
-        """A rate too small to matter, so that a limit of zero can be reached."""
+        """Return a rate that counts as zero, since no relative tolerance is met at zero."""
         if self.system.entropy_production is not None:
             return 1e-6 * self.system.entropy_production
         assert self.system.diffusion is not None

@@ -33,7 +33,10 @@ Steps = Iterable[tuple[Tensor, Tensor]]
 
 
 class Bandwidths(nn.Module):
-    """Positions in bandwidths: z = (x - origin) @ projection, angles wrapped about zero."""
+    """Rescales positions so that the kernel has unit width.
+
+    They become z = (x - origin) @ projection, with angles wrapped about zero.
+    """
 
     origin: Tensor
     projection: Tensor
@@ -56,7 +59,7 @@ class Bandwidths(nn.Module):
         return self.projection.shape[1]
 
     def forward(self, x: Tensor) -> Tensor:
-        """(n, dim) -> (rank, n)."""
+        """Map (n, dim) positions to (rank, n) rescaled ones."""
         z = self.displacement(x - self.origin)
         for axis in np.flatnonzero(np.isfinite(self.circumference)):
             turn = self.circumference[axis]
@@ -116,7 +119,10 @@ def midpoint_steps(data: Trajectories, stride: int) -> Iterator[tuple[Tensor, Te
 def empty_sums(
     box: Box, nodes: int, least: float, most: float, data: Trajectories, nearest: bool = False
 ) -> Sums:
-    """The fastest sums with up to ``nodes`` nodes and ``least`` to ``most`` cells a bandwidth."""
+    """Return the fastest structure for kernel sums over ``box``, with no data in it yet.
+
+    A grid may have up to ``nodes`` nodes, and from ``least`` to ``most`` cells in a bandwidth.
+    """
     resolution = min(box.resolution(nodes), most)
     if direct_is_faster(data.steps, box.shape(resolution)):
         return DirectSum(box.circumference)
@@ -131,7 +137,10 @@ def direct_is_faster(steps: int, shape: tuple[int, ...]) -> bool:
 
 
 def regress(steps: Steps, bandwidths: Bandwidths, sums: Sums) -> None:
-    """Fill ``sums`` with 1 and Δz at each position."""
+    """Add 1 and the step Δz to ``sums`` at each position.
+
+    The ratio of their kernel sums is the local mean step.
+    """
     for position, step in steps:
         moves = bandwidths.displacement(step)
         sums.add(bandwidths(position), torch.cat([torch.ones_like(moves[:1]), moves]))
@@ -139,7 +148,7 @@ def regress(steps: Steps, bandwidths: Bandwidths, sums: Sums) -> None:
 
 
 def step_precision(chunks: Iterable[Chunk], projection: np.ndarray) -> np.ndarray:
-    """(D dt)⁻¹ along the columns of ``projection``, from the single steps of ``chunks``."""
+    """Return (D dt)⁻¹ along the columns of ``projection``, from the single steps of ``chunks``."""
     moments = np.zeros((projection.shape[1] + 1,) * 2)
     for chunk in chunks:
         before, after = chunk.on_host().pairs()

@@ -33,7 +33,7 @@ class Box:
 
     @property
     def closed(self) -> np.ndarray:
-        """The axes along which the kernel reaches round the circle."""
+        """Whether each axis is an angle on which the kernel reaches round the whole circle."""
         return self.high - self.low + 2 > self.circumference
 
     @property
@@ -41,7 +41,7 @@ class Box:
         return np.where(self.closed, self.circumference, np.maximum(self.high - self.low, 1))
 
     def resolution(self, nodes: int) -> float:
-        """The cells per bandwidth that a grid of that many nodes gives."""
+        """Return how many cells fit in a bandwidth, on a grid with this many nodes."""
         widths = self.widths
         resolution = min(
             (nodes / widths.prod()) ** (1 / len(widths)), (_MOST_NODES_PER_AXIS - 1) / widths.max()
@@ -131,7 +131,9 @@ class GridSum(nn.Module):
         return (self._in_cells(z).round() * self.strides).sum(0).long(), 1.0
 
     def _simplices(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The nodes around each position, flat, and their (rank + 1, n) weights.
+        """Return the flat indices of the nodes around each position, and their weights.
+
+        Each position has rank + 1 nodes, so the weights have the shape (rank + 1, n).
 
         A simplex starts at the nearest node whose indices are all even, and takes one step along
         each axis, farthest first. Neighbouring cells are thus mirror images, and no diagonal of the
@@ -181,7 +183,10 @@ def _b_spline(u: np.ndarray) -> np.ndarray:
 
 
 def _filter(taps: np.ndarray, nodes: int, closed: bool) -> np.ndarray:
-    """One axis's filter as a matrix. On a closed axis the last node is the first one again."""
+    """Return the filter along one axis as a matrix.
+
+    On a closed axis, the last node is the first one again.
+    """
     apart = np.abs(np.subtract.outer(np.arange(nodes), np.arange(nodes)))
     if closed:
         apart = np.minimum(apart, nodes - 1 - apart)

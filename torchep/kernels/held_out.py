@@ -69,7 +69,7 @@ def kernel_temporal(
 
 
 def _standard_error(currents: np.ndarray, squares: np.ndarray, durations: np.ndarray) -> float:
-    """From each block's ΣJ and ΣJ²/2.
+    """Return the standard error, from the sums of J and of J² / 2 over each block.
 
     A block acts twice: held out, and in the other folds' forces. Where the force is accurate, the
     two together move the estimate by 2ΣJ - ΣJ²/2. Where it is all noise, the estimate is a sum
@@ -113,7 +113,7 @@ def fit_force(data: Trajectories, scales: Scales | None = None) -> KernelForce:
 
 
 def _layout(scales: Scales, data: Trajectories, width: float, nodes: int) -> tuple[np.ndarray, Box]:
-    """The origin, and the grid's box where the kernel is ``width`` standard deviations wide."""
+    """Return the origin and the box of a grid, for a kernel ``width`` standard deviations wide."""
     projection = scales.directions / width
     origin = scales.positions.mean(0)
     circumference = np.full(projection.shape[1], np.inf)

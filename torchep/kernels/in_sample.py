@@ -42,7 +42,7 @@ class TurEstimate(NamedTuple):
 
 
 def checked(x: Any, dt: float | None) -> Trajectories:
-    """The data, if the paper's kernels apply to it."""
+    """Convert ``x`` to trajectories, and refuse those that the paper's kernels cannot take."""
     data = as_trajectories(x, dt)
     if any(data.period):
         raise InputError("The paper's kernels do not handle angles. Use torchep.estimate.")
@@ -54,7 +54,7 @@ def checked(x: Any, dt: float | None) -> Trajectories:
 
 
 def central_steps(data: Trajectories) -> Iterator[tuple[Tensor, Tensor]]:
-    """Batches of each inner frame x_i, with (x_{i+1} - x_{i-1}) / 2."""
+    """Yield batches of the inner frames x_i, and of their steps (x_{i+1} - x_{i-1}) / 2."""
     last_step, last_segment = None, -1
     for chunk in data.chunks():
         before, after = chunk.pairs()
@@ -210,7 +210,7 @@ def tur_estimate(
 
 
 def diffusion_of(data: Trajectories, given: Any) -> np.ndarray:
-    """The ``given`` D, checked, or else the one that the steps show."""
+    """Return the ``given`` D after checking it. Without one, measure D from the steps."""
     if given is not None:
         return diffusion_matrix(given, data.dimensions)
     return np.linalg.inv(step_precision(data.chunks(), np.eye(data.dimensions))) / data.time_step

@@ -109,7 +109,7 @@ def spatial_estimate(
 
 
 def _histogram(data: Trajectories, limits: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """The density and the mean velocity in each bin. Frames outside the box are in none."""
+    """Return the density and the mean velocity in each bin, ignoring frames outside the box."""
     dim, (low, high) = data.dimensions, limits.T
     sums, frames = np.zeros((bins**dim, dim + 1)), 0
     for batch in central_steps(data):
@@ -150,7 +150,10 @@ def _smoothed(
 
 
 def _gaussian_taps(spacing: float) -> np.ndarray:
-    """A unit normal density, less the variance that binning and interpolation add."""
+    """Return a Gaussian filter that has unit variance together with binning and interpolation.
+
+    Both of those add variance, so the filter itself is a little narrower.
+    """
     variance = 1 - spacing**2 / 3
     offsets = np.arange(math.ceil(_GAUSSIAN_REACH / spacing)) * spacing
     return np.exp(-(offsets**2) / (2 * variance)) / math.sqrt(2 * math.pi * variance)

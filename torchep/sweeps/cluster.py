@@ -33,7 +33,7 @@ SQUEUE_ATTEMPTS = 6
 
 
 def run_job(folder: str, threads: int, gpus: str | None = None) -> None:
-    """What a job does: the trial runs in the same kind of process as in the local pool."""
+    """Run one trial as a job, in the same kind of worker process as the local pool uses."""
     with closing(Worker(threads, gpus)) as worker:
         worker.run(Path(folder))
 
@@ -89,9 +89,11 @@ def run_as_jobs(
 
 
 class _SlurmJobs:
-    """Arrays are known by a name that is recorded before they are submitted, so a kill at any
-    moment leaves none that the next launch does not know. squeue, unlike sacct, needs no
-    accounting database."""
+    """Submits trials to Slurm as job arrays, and asks which are still in the queue.
+
+    An array's name is recorded before it is submitted, so the next launch knows it even after a
+    kill. The queue is read with squeue, which unlike sacct needs no accounting database.
+    """
 
     poll = 10.0
     # A shared file system can show a file up to a minute after it was written.
@@ -162,7 +164,10 @@ class _SlurmJobs:
 
 
 class _LocalJobs:
-    """submitit's local executor has no queue, so jobs are handed over as others end."""
+    """Runs jobs with submitit's local executor.
+
+    That has no queue, so a job is handed over only when another has ended.
+    """
 
     poll = 0.2
     grace = 0.0

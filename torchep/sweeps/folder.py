@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from torchep import __version__
 from torchep.atomic import write_text
 from torchep.errors import InputError, damage_errors
-from torchep.sweeps.plan import Trial
+from torchep.sweeps.plan import SweepTrial
 from torchep.typed_values import convert
 from torchep.versions import check_format_version
 
@@ -24,7 +24,7 @@ _REMEDY = "Delete that file and run the same command again."
 
 
 def read_record(path: Path, **types: Any) -> dict[str, Any] | None:
-    """The members with these ``types`` of one of the folder's JSON files, or None without it."""
+    """Read the members named in ``types`` from a JSON file, or return None if it is missing."""
     if not os.path.exists(path):
         return None
     with damage_errors(path, "a record of this sweep", _REMEDY, _MAX_RECORD_BYTES):
@@ -60,12 +60,12 @@ def is_finished(trial: Path) -> bool:
 
 
 def trial_lock(trial: Path) -> FileLock:
-    """Held by whichever process is running the trial."""
+    """Return the lock that a process holds while it runs the trial."""
     return FileLock(trial / ".lock")
 
 
 @contextmanager
-def claimed(out: Path, trials: list[Trial], overwrite: bool) -> Iterator[list[Path]]:
+def claimed(out: Path, trials: list[SweepTrial], overwrite: bool) -> Iterator[list[Path]]:
     """Lock and prepare the folder, and yield the folders of the trials that are still to run."""
     lock = FileLock(out / ".lock")
     try:
@@ -92,7 +92,7 @@ def _check_is_sweep(out: Path) -> None:
         raise InputError(f"{out} holds files that are not a sweep's. Choose a new or empty folder.")
 
 
-def _prepare(out: Path, trials: list[Trial], overwrite: bool) -> list[Path]:
+def _prepare(out: Path, trials: list[SweepTrial], overwrite: bool) -> list[Path]:
     names = {trial.name for trial in trials}
     others = [path for path in out.glob(f"trials/{'[0-9a-f]' * 16}") if path.name not in names]
     if not overwrite and (finished := sum(map(is_finished, others))):

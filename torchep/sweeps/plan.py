@@ -33,16 +33,19 @@ FIRST_VERSION = "0.1.0"
 
 
 @dataclass(frozen=True)
-class Trial:
-    """``name`` follows from all that decides the result; ``values`` are the swept ones."""
+class SweepTrial:
+    """One run of a sweep. ``name`` is the hash of its config, and ``values`` are the swept ones."""
 
     name: str
     values: dict[str, Any]
     config: Config
 
 
-def plan_sweep(source: Source, overrides: Mapping[str, Any]) -> tuple[list[Trial], Launcher]:
-    """Every trial, the last swept key varying fastest. The first one that cannot run is refused."""
+def plan_sweep(source: Source, overrides: Mapping[str, Any]) -> tuple[list[SweepTrial], Launcher]:
+    """Return every trial, and the launcher.
+
+    The last swept key varies fastest. If any trial cannot run, the whole sweep is refused.
+    """
     document = with_overrides(read_source(source), overrides)
     axes = _axes(section_of(document, "sweep"))
     for key in overrides:
@@ -53,7 +56,7 @@ def plan_sweep(source: Source, overrides: Mapping[str, Any]) -> tuple[list[Trial
     base = {key: value for key, value in document.items() if key not in ("sweep", "launcher")}
     digest = cache(file_digest)
     checked: set[str] = set()
-    trials: dict[str, Trial] = {}
+    trials: dict[str, SweepTrial] = {}
     for combination in itertools.product(*axes.values()):
         given = dict(zip(axes, combination, strict=True))
         try:
@@ -75,7 +78,7 @@ def plan_sweep(source: Source, overrides: Mapping[str, Any]) -> tuple[list[Trial
             values = ", ".join(f"{key} = {reprlib.repr(value)}" for key, value in given.items())
             raise InputError(f"No trial was started. In the one with {values}: {error}") from error
         resolved = config.to_dict()
-        trials[name] = Trial(name, {key: _shown(resolved, key, given) for key in axes}, config)
+        trials[name] = SweepTrial(name, {key: _shown(resolved, key, given) for key in axes}, config)
     return list(trials.values()), launcher
 
 
@@ -95,7 +98,7 @@ def trial_name(config: Config, digest: Callable[[str], str] = file_digest) -> st
 
 
 def _whole_where_possible(number: str) -> float:
-    """Writing 25.0 for 25 does not make another trial."""
+    """Parse 25.0 as 25, so that both ways of writing a number name the same trial."""
     return int(float(number)) if float(number).is_integer() else float(number)
 
 
@@ -123,7 +126,10 @@ def _axes(sweep: Mapping[str, Any]) -> dict[str, list[Any]]:
 
 
 def _shown(resolved: dict[str, Any], key: str, given: dict[str, Any]) -> Any:
-    """A swept value with its key's type. Of a swept section, only what was given is shown."""
+    """Return a swept value as the tables show it, converted to the type of its key.
+
+    If a whole section is swept, only the keys that were given are shown.
+    """
     section, dot, name = key.partition(".")
     value = resolved[section][name] if dot else resolved.get(section)
     if isinstance(value, dict):

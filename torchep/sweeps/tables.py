@@ -11,7 +11,7 @@ from typing import Any
 from torchep.atomic import write_text
 from torchep.report.formatting import aligned, as_text, with_error
 from torchep.results import VERDICTS, Exact, Measured, Verdict, implied_verdict, worst
-from torchep.sweeps.plan import FIRST_VERSION, Trial
+from torchep.sweeps.plan import FIRST_VERSION, SweepTrial
 from torchep.typed_values import dotted
 
 Row = dict[str, Any]
@@ -46,7 +46,7 @@ def figures_of(report: Mapping[str, Any]) -> Row:
     return figures
 
 
-def result_rows(trials: list[Trial], results: list[Any]) -> list[Row]:
+def result_rows(trials: list[SweepTrial], results: list[Any]) -> list[Row]:
     columns = dict.fromkeys(key for result in results for key in result["figures"])
     columns |= dict.fromkeys(SUMMARISED.values())
     columns.pop("verdict", None)
@@ -64,8 +64,11 @@ def result_rows(trials: list[Trial], results: list[Any]) -> list[Row]:
     ]
 
 
-def _verdict(trial: Trial, figures: Row) -> Verdict:
-    """Release 0.1.0 stored no verdict, and a trial that failed has no figures at all."""
+def _verdict(trial: SweepTrial, figures: Row) -> Verdict:
+    """Return the trial's verdict, or derive one if it has none.
+
+    Release 0.1.0 stored no verdict, and a trial that failed has no figures at all.
+    """
     if figures.get("verdict") in VERDICTS:
         return figures["verdict"]
     number = {key: value for key, value in figures.items() if isinstance(value, int | float)}.get
@@ -76,7 +79,7 @@ def _verdict(trial: Trial, figures: Row) -> Verdict:
 
 
 def grouped(rows: Iterable[Row], keys: list[str]) -> list[list[Row]]:
-    """The rows that agree in ``keys``, in their first order."""
+    """Group the rows that agree in ``keys``. The groups are in order of first appearance."""
     groups: dict[str, list[Row]] = {}
     for row in rows:
         groups.setdefault(json.dumps([row[key] for key in keys]), []).append(row)

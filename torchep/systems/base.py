@@ -49,7 +49,10 @@ class Run:
 
 
 class Piece(NamedTuple):
-    """Part of a simulation: ``values`` (tracks, frames, dim) start at this track and frame."""
+    """A part of a simulation.
+
+    Its (tracks, frames, dim) ``values`` begin at ``track``, ``frame``.
+    """
 
     track: int
     frame: int
@@ -93,10 +96,10 @@ class System(ABC):
 
     @abstractmethod
     def _pieces(self, run: Run) -> Iterator[Piece]:
-        """Every frame of the run once, in pieces of bounded size."""
+        """Yield the run in pieces of bounded size, which together hold every frame once."""
 
     def _sampled(self, dt: float) -> Sampled | None:
-        """The exact rule from one frame to the next, if it is linear."""
+        """Return the exact rule from one frame to the next, or None unless it is linear."""
         return None
 
     def force(self) -> nn.Module | None:
@@ -228,7 +231,7 @@ class System(ABC):
 
 
 def positions(x: Tensor, dimensions: int) -> Tensor:
-    """``x``, if it is a floating-point tensor of shape (..., dimensions)."""
+    """Return ``x``, or refuse it unless it is a floating-point tensor of (..., dimensions)."""
     if not isinstance(x, Tensor) or not x.is_floating_point() or x.shape[-1:] != (dimensions,):
         found = (
             f"{x.dtype} of shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__

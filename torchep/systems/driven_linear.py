@@ -146,7 +146,7 @@ class DrivenLinearSystem(DrivenSystem):
 
 
 def _applied(matrices: Tensor, columns: Tensor) -> Tensor:
-    """``matrices @ columns``, which a GPU may not round to fewer digits."""
+    """Return ``matrices @ columns`` as a plain sum, so that a GPU cannot round it to TF32."""
     return sum(
         (matrices[..., [i]] * columns[..., [i], :] for i in range(1, matrices.shape[-1])),
         matrices[..., :1] * columns[..., :1, :],

@@ -35,7 +35,7 @@ _TERMS, _AGREEMENT = (40, 60, 90, 135, 200), 1e-6
 
 
 class _Inertial(System):
-    """``mass``, ``friction`` and ``temperature`` hold one value for each coordinate."""
+    """A system with inertia. Each coordinate has its own mass, friction and temperature."""
 
     diffusion = None
 

@@ -179,7 +179,10 @@ class _Walk:
 
 
 def _steady_state(rates: np.ndarray) -> np.ndarray:
-    """Eliminate the states in turn. Nothing is subtracted, so rare states keep their digits."""
+    """Return the steady probabilities, by eliminating the states in turn.
+
+    Nothing is subtracted, so even the probability of a rare state is accurate.
+    """
     k = rates.copy()
     for last in range(len(k) - 1, 0, -1):
         k[:last, last] /= k[last, :last].sum()

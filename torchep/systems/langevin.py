@@ -86,7 +86,7 @@ class LangevinSystem(System):
         return self._drift(x)
 
     def _steady_state(self, tracks: int, stepper: "_Stepper") -> Tensor:
-        """(tracks, dim) independent positions."""
+        """Return (tracks, dim) independent positions from the steady state."""
         start = stepper.run.tensor(self._start)
         stepper.check_functions(start.repeat(tracks, 1))
         if self._burn_in is None:
@@ -166,7 +166,7 @@ class _Stepper:
         return x
 
     def kick(self, x: Tensor, z: Tensor) -> Tensor:
-        """√(2 D(x) h) z; NaN where D is not positive."""
+        """Return the noise of one step, √(2 D(x) h) z. It is NaN where D is not positive."""
         if self.noise is not None:
             return z @ self.noise
         variance = self.system._diffusion(x) * (2 * self.h)
@@ -176,7 +176,10 @@ class _Stepper:
         return (root * z[:, None]).sum(-1).masked_fill(failed[:, None] > 0, math.nan)
 
     def relaxation_steps(self, x: Tensor) -> int:
-        """The power of two of steps over which the ensemble ``x`` forgets where it was."""
+        """Return how many steps the ensemble ``x`` takes to forget its positions.
+
+        The count is doubled until the positions before and after are uncorrelated.
+        """
         if not self.has_values:
             return 1
         steps, x = 4, self.advance(x, 4)

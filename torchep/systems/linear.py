@@ -27,7 +27,7 @@ _PIECE = 2**19
 
 
 class LinearForce(PreciseModule):
-    """x -> matrix @ x, in the precision and on the device of x."""
+    """The field ``matrix @ x``, computed in the precision and on the device of x."""
 
     matrix: Tensor
 
@@ -118,12 +118,15 @@ class LinearSystem(System):
         return gaussian_pieces(step, kick, steady, self._root, run)
 
     def _sampled(self, dt: float) -> Sampled:
-        """In y: the propagator, the covariance of one step's noise, and the steady covariance."""
+        """Return the exact rule from frame to frame, in the coordinates y where D = 1."""
         step, kick = propagator(self._drift, 2 * np.eye(self.dimensions), self._covariance, dt)
         return Sampled(step, kick, self._covariance, self._root)
 
     def _euler(self, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same for Euler's scheme, whose steady state differs at first order in dt."""
+        """Return the propagator and the noise's and steady covariances of Euler's scheme.
+
+        Its steady state differs from the true one at first order in dt.
+        """
         limit = (-2 * self._rates.real / abs(self._rates) ** 2).min()
         if dt >= limit * (1 - 1e-9):
             raise InputError(
@@ -188,7 +191,7 @@ class BeadSpring(LinearSystem):
 def propagator(
     a: np.ndarray, noise: np.ndarray, steady: np.ndarray, dt: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """exp(A dt), and the covariance that noise of the strength ``noise`` adds in that time."""
+    """Return exp(A dt), and the covariance that white noise of strength ``noise`` adds in dt."""
     if np.linalg.norm(a, 1) * dt > 1:
         # Past a thousand relaxation times nothing is left, and expm may overflow.
         step = linalg.expm(a * min(dt, -1e3 / np.linalg.eigvals(a).real.max()))
@@ -222,7 +225,7 @@ def gaussian_pieces(
 
 
 def lyapunov(a: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """X such that A X + X Aᵀ + Q = 0."""
+    """Return the X that solves A X + X Aᵀ + Q = 0."""
     balanced, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
     scales = np.outer(scale, scale)
     return scales * linalg.solve_continuous_lyapunov(balanced, -q / scales)
@@ -233,6 +236,9 @@ def _symmetric(matrix: np.ndarray) -> np.ndarray:
 
 
 def _square_root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric root: unlike eigenvectors, it is the same with every LAPACK."""
+    """Return the symmetric square root, which is the same with every LAPACK.
+
+    A root made of eigenvectors is not, so a seed would give other tracks on another machine.
+    """
     values, vectors = np.linalg.eigh(_symmetric(covariance))
     return vectors * np.sqrt(values.clip(0)) @ vectors.T

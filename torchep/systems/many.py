@@ -155,7 +155,10 @@ class OddParticles(System):
         return forces.T.reshape(x.shape)
 
     def _pairs(self, x: Tensor, skin: float) -> tuple[Tensor, Tensor]:
-        """Return the near pairs of (batch, particles, 2) x, numbered through the batch."""
+        """Return the indices of the particles in each near pair of (batch, particles, 2) x.
+
+        The particles of all tracks are numbered in one sequence.
+        """
         found = [
             tree_of(points, np.array(self.period)).query_pairs(
                 self._CUTOFF + skin, output_type="ndarray"

@@ -17,7 +17,7 @@ _STEP = 0.1
 
 
 class SwirlForce(nn.Module):
-    """ω(|x|) R x, with R the quarter turn."""
+    """The thermodynamic force of a ``Swirl``: ω(|x|) R x, where R is the quarter turn."""
 
     def __init__(self, amplitude: float, wavenumber: float) -> None:
         super().__init__()
@@ -73,7 +73,10 @@ class Swirl(LangevinSystem):
 
 
 class AngleFunction(nn.Module):
-    """scale · exp(table), interpolated in a table that spans [0, 2π] with both ends."""
+    """The function scale · exp(f(θ)) of an angle.
+
+    f is interpolated in ``table``, whose entries run from 0 to 2π and include both ends.
+    """
 
     table: Tensor
 
@@ -145,7 +148,7 @@ class Ring(LangevinSystem):
 
 
 def _interpolate(table: Tensor, share: Tensor) -> Tensor:
-    """``table`` at ``share`` of the way, from 0 to 1, from its first entry to its last."""
+    """Interpolate in ``table``. A ``share`` of 0 gives its first entry, and 1 its last."""
     place = share * (len(table) - 1)
     below = place.nan_to_num().long().clamp(0, len(table) - 2)
     return torch.lerp(table[below], table[below + 1], place - below)

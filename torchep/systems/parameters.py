@@ -23,7 +23,7 @@ def finite_array(name: str, value: Any) -> np.ndarray:
 
 
 def finite(name: str, value: Any) -> float:
-    """``value`` as a float of either sign."""
+    """Return ``value`` as a float, or refuse it unless it is finite."""
     array = finite_array(name, value)
     if array.ndim:
         raise InputError(f"{name} must be one number, not {value!r:.200}.")
@@ -31,7 +31,7 @@ def finite(name: str, value: Any) -> float:
 
 
 def one_each(name: str, value: Any, count: int) -> np.ndarray:
-    """``count`` numbers, from that many or from one for all."""
+    """Return ``count`` numbers. ``value`` holds that many, or one that is repeated."""
     array = finite_array(name, value)
     if array.shape not in ((), (count,)):
         raise InputError(f"{name} must be one number or a list of {count}, not {value!r:.200}.")
@@ -39,7 +39,7 @@ def one_each(name: str, value: Any, count: int) -> np.ndarray:
 
 
 def box_limits(box: Any, dimensions: int) -> np.ndarray:
-    """The (dimensions, 2) ends of a box."""
+    """Return the checked low and high ends of a box, with the shape (dimensions, 2)."""
     limits = finite_array("box", box)
     if limits.shape != (dimensions, 2) or (limits[:, 0] >= limits[:, 1]).any():
         raise InputError(
@@ -50,7 +50,7 @@ def box_limits(box: Any, dimensions: int) -> np.ndarray:
 
 
 def diffusion_matrix(value: Any, dimensions: int) -> np.ndarray:
-    """D, from one number, its diagonal or the whole matrix."""
+    """Return the checked matrix D, given as one number, its diagonal or the whole matrix."""
     matrix = finite_array("diffusion", value)
     if matrix.shape in ((), (dimensions,)):
         matrix = np.eye(dimensions) * matrix

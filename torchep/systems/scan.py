@@ -18,7 +18,11 @@ _WIDTH = 32
 
 
 class Scan:
-    """One level. ``spread`` is each coordinate's typical size, to tell what is negligible."""
+    """Solves a linear recurrence for a block of frames at a time.
+
+    A further ``Scan`` joins the blocks. ``spread`` is each coordinate's typical size, which tells
+    what is negligible.
+    """
 
     def __init__(self, step: np.ndarray, noise: np.ndarray, spread: np.ndarray, run: Run) -> None:
         dim = len(step)
@@ -37,7 +41,7 @@ class Scan:
         self.coarser: Scan | None = None
 
     def __call__(self, z: Tensor, start: Tensor) -> Tensor:
-        """Noise (tracks, frames, dim) and the positions before it (tracks, dim) -> positions."""
+        """Return the positions under (tracks, frames, dim) noise, from a (tracks, dim) start."""
         tracks, frames, dim = z.shape
         if missing := -frames % self.block:
             z = pad(z, (0, 0, 0, missing))

@@ -31,7 +31,7 @@ _START_AGAIN = "Choose another folder, or remove this one to start again."
 
 
 def identity(field: nn.Module, parts: list[Trajectories], **settings: Any) -> dict[str, Any]:
-    """What a fit must share with a checkpoint to go on from it."""
+    """Return the hashes and settings that must match for a fit to resume from a checkpoint."""
     data = hashlib.sha256()
     for part in parts:
         data.update(repr((part.dt, part.period, part.dimensions)).encode())
@@ -94,7 +94,10 @@ class CheckpointFiles(TorchCheckpointIO):
 
 
 def earlier_stride(folder: Path, default: int) -> int:
-    """The stride of the fit in ``folder``. Another release may have chosen another one."""
+    """Return how many frames the fit in ``folder`` averaged into one.
+
+    A resumed fit must keep that stride, even if this release would choose another.
+    """
     fit = read_checkpoint(folder / LAST)["torchep"]["fit"] if (folder / LAST).exists() else {}
     match fit.get("window"):
         case [_, int(stride)] if 1 <= stride <= LONGEST_WINDOW:

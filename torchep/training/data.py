@@ -22,12 +22,12 @@ _VALIDATION_WINDOWS = 2**9
 
 
 def validation_steps(window: Window) -> int:
-    """The most coarse steps that one validation reads."""
+    """Return the most steps, between averaged frames, that one validation reads."""
     return max(_VALIDATION_STEPS, _VALIDATION_WINDOWS * window.steps)
 
 
 class FoldData(LightningDataModule):
-    """Batches from training and validation parts that are already apart."""
+    """Serves batches from data that is already split into training and validation parts."""
 
     def __init__(
         self,

@@ -49,7 +49,10 @@ def placement(device: torch.device, options: Training, own_module: bool) -> dict
 
 
 def _launcher(options: Training) -> ClusterEnvironment:
-    """Who starts the ranks. Lightning's own guess overlooks ``srun`` within ``salloc``."""
+    """Return the environment that starts the processes of a shared fit.
+
+    Lightning's own guess overlooks ``srun`` within ``salloc``.
+    """
     if TorchElasticEnvironment.detect():
         return TorchElasticEnvironment()
     return _Srun(options.nodes) if slurm.tasks() > 1 else _OwnLaunch()

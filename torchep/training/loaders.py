@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
-from torchep.training.windows import Batch, Windows
+from torchep.training.windows import StretchBatch, Windows
 
 EPOCH_BATCHES = 25
 
@@ -20,7 +20,7 @@ class OrderedBatches:
     def __len__(self) -> int:
         return sum(self.counts)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[StretchBatch]:
         rows = self.windows.rows
         for index, count in enumerate(self.counts):
             order = torch.arange(count * rows, device=self.windows.device).reshape(count, rows)
@@ -50,7 +50,7 @@ class ShuffledBatches:
     def __len__(self) -> int:
         return EPOCH_BATCHES
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[StretchBatch]:
         if (epoch := self.epoch()) is not None:
             self.number = epoch * EPOCH_BATCHES
         for _ in range(EPOCH_BATCHES):
@@ -58,7 +58,7 @@ class ShuffledBatches:
             self.number += 1
             yield self.windows.tape(tape).batch(self._order(lap, tape)[place])
 
-    def sample(self, batches: int) -> Iterator[Batch]:
+    def sample(self, batches: int) -> Iterator[StretchBatch]:
         """A few batches spread over the tape in use, the same on every rank."""
         _, tape, _ = self._locate((self.epoch() or 0) * EPOCH_BATCHES)
         count, rows = self.windows.batches[tape], self.windows.rows

@@ -18,7 +18,7 @@ from torchep.training.objectives import Objective
 from torchep.training.ranks import summed_over_ranks
 from torchep.training.soap import Soap
 from torchep.training.whitening import WhitenedAdam, whitening_basis
-from torchep.training.windows import Batch, Window
+from torchep.training.windows import StretchBatch, Window
 
 # Step t has the weight t ** _RECENCY in the average, so most of it is the last fifth of the fit.
 _RECENCY = 4
@@ -92,7 +92,10 @@ class CurrentModule(LightningModule):
         return _for_any_precision(self.field)(x)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """Move the fields as the Trainer asks, but keep at least float32 and at most what fits."""
+        """Move the fields as the Trainer asks, but never to a type narrower than float32.
+
+        On a device that has no float64, they become float32.
+        """
         asked = torch.empty(0, dtype=torch.float32, device=self.device).to(*args, **kwargs)
         narrow_for(self, asked.device)
         if asked.element_size() >= 4:
@@ -126,8 +129,8 @@ class CurrentModule(LightningModule):
         self._averaged = []
 
     def transfer_batch_to_device(
-        self, batch: Batch, device: torch.device, dataloader_idx: int
-    ) -> Batch:
+        self, batch: StretchBatch, device: torch.device, dataloader_idx: int
+    ) -> StretchBatch:
         return batch if batch.before.device == device else batch.to(device)
 
     def on_train_epoch_start(self) -> None:
@@ -141,13 +144,13 @@ class CurrentModule(LightningModule):
                 sample = (batch.to(self.device) for batch in loader.sample(_WHITENING_BATCHES))
                 optimizer.basis = whitening_basis(self.learner, sample)
 
-    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+    def training_step(self, batch: StretchBatch, batch_idx: int = 0) -> Tensor:
         sums = self._objective.sums(_for_any_precision(self.learner), batch)
         self._add("train", sums.detach(), batch.window)
         return self._objective.loss(summed_over_ranks(sums, self._ranks), batch.window)
 
     @torch.no_grad()
-    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: StretchBatch, batch_idx: int) -> None:
         share = (_RECENCY + 1) / (_RECENCY + max(self.global_step, 1))
         if not self._averaged:
             pairs = zip(self.field.parameters(), self.learner.parameters(), strict=True)
@@ -164,7 +167,7 @@ class CurrentModule(LightningModule):
         if self.trainer.state.fn == "fit":
             self._copy_buffers()
 
-    def validation_step(self, batch: Batch, batch_idx: int = 0) -> None:
+    def validation_step(self, batch: StretchBatch, batch_idx: int = 0) -> None:
         self._add("val", self._objective.sums(self, batch), batch.window)
 
     def on_validation_epoch_end(self) -> None:
@@ -173,7 +176,7 @@ class CurrentModule(LightningModule):
     def on_test_epoch_start(self) -> None:
         self._sums.pop("test", None)
 
-    def test_step(self, batch: Batch, batch_idx: int = 0) -> None:
+    def test_step(self, batch: StretchBatch, batch_idx: int = 0) -> None:
         self._add("test", self._objective.sums(self, batch), batch.window)
 
     def on_test_epoch_end(self) -> None:

@@ -22,7 +22,9 @@ def task() -> int:
 
 
 def _typed_into_a_task() -> bool:
-    """Whether this runs in the one shell of ``srun --pty bash``, whose other tasks have ended.
+    """Return whether this program was started by hand in the shell of ``srun --pty bash``.
+
+    Slurm's variables then count other tasks, which have already ended.
 
     The tasks of an ``srun`` typed there inherit the same variables, but have no terminal.
     """

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchep.devices import full_precision, to_host
 from torchep.fields import BasisField
 from torchep.stats.linear_algebra import inverse_root
-from torchep.training.windows import Batch
+from torchep.training.windows import StretchBatch
 
 # The linear part learns first, the Gaussians gather pace over some epochs, and their finest
 # combinations come last, so that stopping early leaves only the detail that the data supports.
@@ -51,8 +51,8 @@ class WhitenedAdam(torch.optim.Adam):
 
 @torch.no_grad()
 @full_precision()
-def whitening_basis(field: BasisField, batches: Iterable[Batch]) -> Tensor:
-    """(features, features) combinations of the features that are orthonormal on ``batches``."""
+def whitening_basis(field: BasisField, batches: Iterable[StretchBatch]) -> Tensor:
+    """Return a square matrix that combines the features into orthonormal ones on ``batches``."""
     gram: Any = 0
     drift: Any = 0
     noise: Any = 0

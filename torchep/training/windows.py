@@ -29,7 +29,11 @@ _LEAST_COARSE_STEPS = 16
 
 @dataclass(frozen=True)
 class Window:
-    """``steps`` steps between means of ``stride`` frames, which are ``dt`` apart."""
+    """The span over which a current is summed.
+
+    Frames are ``dt`` apart, and each ``stride`` of them are averaged into one. The window holds
+    ``steps`` steps between those averages.
+    """
 
     steps: int
     stride: int
@@ -37,7 +41,10 @@ class Window:
 
     @classmethod
     def of(cls, frames: int, stride: int, dt: float) -> "Window":
-        """The coarsest form of a window of ``frames`` steps. One step becomes one coarse step."""
+        """Return a window of ``frames`` steps that averages up to ``stride`` frames into one.
+
+        A window of one step stays one step, between averaged frames.
+        """
         if frames == 1:
             return cls(1, stride, dt)
         stride = min(stride, max(frames // _LEAST_COARSE_STEPS, 1))
@@ -53,7 +60,7 @@ class Window:
         return 1 - (1 - self.stride**-2) / (3 * self.steps)
 
 
-class Batch:
+class StretchBatch:
     """Stretches of steps.
 
     It is no tuple or dataclass, because Lightning would round the positions in those to the
@@ -70,15 +77,18 @@ class Batch:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.before, self.after, self.opens, self.window))
 
-    def to(self, *args: Any, **kwargs: Any) -> "Batch":
+    def to(self, *args: Any, **kwargs: Any) -> "StretchBatch":
         before, after, opens = (
             t.to(*args, **kwargs) for t in (self.before, self.after, self.opens)
         )
-        return Batch(before, after, opens, self.window)
+        return StretchBatch(before, after, opens, self.window)
 
 
 class Tape:
-    """One share of the data, in memory, as ``batches`` times ``rows`` overlapping stretches."""
+    """A share of the data that is held in memory, with its runs laid end to end.
+
+    It is cut into overlapping stretches: ``rows`` of them for each of ``batches`` batches.
+    """
 
     def __init__(
         self, runs: Trajectories, window: Window, batches: int, rows: int, device: torch.device
@@ -101,15 +111,15 @@ class Tape:
         self.joined = torch.from_numpy(joined).to(device).unfold(0, span + window.steps - 1, span)
         self.opens = torch.from_numpy(opens).to(device).unfold(0, span, span)
 
-    def batch(self, stretches: Tensor) -> Batch:
+    def batch(self, stretches: Tensor) -> StretchBatch:
         x = self.x[stretches]
         before = x[:, :-1]
         after = torch.where(self.joined[stretches].unsqueeze(-1), x[:, 1:], before)
-        return Batch(before, after, self.opens[stretches], self.window)
+        return StretchBatch(before, after, self.opens[stretches], self.window)
 
 
 class Windows:
-    """Every window of some data, once each, dealt to tapes of which one is in memory at a time.
+    """Divides all the windows of some data among tapes, and loads one tape at a time.
 
     Attributes:
         batches: the number of batches on each tape.
@@ -148,12 +158,15 @@ class Windows:
 
 
 def _openings(runs: Trajectories, window: Window) -> int:
-    """The places on the tape of these runs at which a window would fit."""
+    """Return the number of places at which a window could begin on the tape of these runs."""
     return int((runs.lengths // window.stride).sum()) - window.steps
 
 
 def _deal(data: Trajectories, window: Window, most: int, part: str) -> list[Trajectories]:
-    """Runs that hold each window once, dealt in turn to shares of about ``most`` coarse frames."""
+    """Cut the data into runs, and share those out among tapes of about ``most`` averaged frames.
+
+    Neighbouring runs overlap just enough that every window lies in exactly one of them.
+    """
     openings = np.maximum(data.lengths // window.stride - window.steps, 0)
     if openings.sum() < 2 or openings.sum() + window.steps * np.count_nonzero(openings) < (
         2 * window.steps

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchep.currents import current
 from torchep.devices import full_precision, widest_float
 from torchep.stats.ratio import tur_ratio
-from torchep.training.windows import Batch, Window
+from torchep.training.windows import StretchBatch, Window
 
 
 class Objective:
@@ -24,7 +24,7 @@ class Objective:
         self._term, self._loss = module.term, module.loss
 
     @full_precision()
-    def sums(self, field: nn.Module, batch: Batch) -> Tensor:
+    def sums(self, field: nn.Module, batch: StretchBatch) -> Tensor:
         """Return (4,): the number of windows, and the sums of J, of J² and of the term."""
         stretches, steps, dimensions = batch.before.shape
         before, after = batch.before.reshape(-1, dimensions), batch.after.reshape(-1, dimensions)
