@@ -17,16 +17,16 @@ def standard_scores(rates, truth):
     return stats.norm.isf(0.025) * (value - truth) / reach
 
 
-def assert_covers(rates, truth):
+def assert_covers(rates, truth, false_alarms=FALSE_ALARMS):
     """Test the sum of the squared scores, which grows with their mean and with their spread.
 
-    A true coverage of 95% fails once in 1,000 seeds. One of 82% has a mean score of 1.03 or a
-    spread of 1.46: 80 runs catch it 96% of the time or more, 100 runs 99%, and 150 runs 99.9%.
+    By default, a true coverage of 95% fails once in 1,000 seeds. One of 82% has a mean score of
+    1.03 or a spread of 1.46: 80 runs catch it 96% of the time or more, and 100 runs 99%.
     Intervals that are over twice as wide as they need to be fail too.
     """
     z = standard_scores(rates, truth)
     seen = f"The scores have the mean {z.mean():.2f} and the spread {z.std():.2f}."
-    assert np.sum(z**2) < stats.chi2.isf(FALSE_ALARMS, len(z)), seen
+    assert np.sum(z**2) < stats.chi2.isf(false_alarms, len(z)), seen
     assert z.std() > 0.5, seen
 
 
