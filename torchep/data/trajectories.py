@@ -117,7 +117,8 @@ class Trajectories:
 
     A track is one or more segments: ranges of rows with no frame missing. No step is ever taken
     between two segments. ``tracks``, ``steps``, ``dimensions``, ``dt``, ``names``, ``period``,
-    ``source`` and ``tensors()`` are public; the rest may change.
+    ``source`` and ``tensors()``, which gives each segment as a (time, dim) tensor, are public; the
+    rest may change.
 
     Attributes:
         frames: (rows, dim) coordinates, in memory or in a file.
@@ -129,6 +130,15 @@ class Trajectories:
         names: each coordinate's name.
         device: where computation happens.
         source: what a reader found and dropped, as plain JSON values.
+
+    One missing frame cuts a track in two, and costs two of its 199 steps:
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=200, dt=0.01)[0]
+    >>> x[50] = float("nan")
+    >>> data = torchep.read(x, dt=0.01)
+    >>> data.tracks, data.steps, [tuple(segment.shape) for segment in data.tensors()]
+    (1, 197, [(50, 2), (149, 2)])
     """
 
     #: What the values are: "positions", "states", or the name of a layout.

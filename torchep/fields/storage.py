@@ -43,9 +43,19 @@ def save_field(
     overwrite: bool = False,
     info: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write ``field`` to a safetensors file. Of your own module, only the weights are kept.
+    """Write ``field`` to a safetensors file, which ``load_field`` opens on any machine.
 
-    ``info`` holds plain JSON values that describe the field, such as its columns.
+    The file holds the field's tensors, a description of its family and a checksum, and no code. Of
+    your own module, only the weights are kept. ``info`` holds plain JSON values that describe the
+    field, such as its columns. The file is written whole or not at all, and an existing one is
+    replaced only with ``overwrite``.
+
+    >>> import torch, torchep
+    >>> x = torchep.BeadSpring().simulate(steps=5000, dt=0.02)
+    >>> field = torchep.estimate(x, dt=0.02).field
+    >>> torchep.save_field(field, "beads.safetensors", info={"columns": ["hot", "cold"]})
+    >>> torch.allclose(torchep.load_field("beads.safetensors")(x), field(x))
+    True
     """
     if not isinstance(field, nn.Module):
         raise InputError(f"Only a torch.nn.Module can be saved, not {type(field).__name__}.")
@@ -66,9 +76,19 @@ def save_field(
 def load_field(
     path: str | Path, *, module: nn.Module | None = None, device: str | torch.device = "cpu"
 ) -> nn.Module:
-    """The saved field, in the precision and the units that it was saved in.
+    """Return the field that ``save_field`` wrote, in the precision and the units that it had.
 
-    If it was your own module, pass a new one as ``module``: a copy of it gets the weights.
+    The field comes back on ``device``, in evaluation mode, and takes the same shapes as before. A
+    file holds no code, so if the field was your own module, pass a new one of the same kind as
+    ``module``. A copy of it gets the saved weights, and yours is left as it is. A damaged file
+    raises an ``InputError``.
+
+    >>> import torch, torchep
+    >>> own = torch.nn.Linear(2, 2)
+    >>> torchep.save_field(own, "own.safetensors")
+    >>> loaded = torchep.load_field("own.safetensors", module=torch.nn.Linear(2, 2))
+    >>> torch.equal(loaded.weight, own.weight)
+    True
     """
     target = resolve_device(device)
     with _opened(path) as (file, document):
@@ -108,10 +128,18 @@ def export_field(
     """Write a program that ``torch.export.load(path).module()`` runs without torchep.
 
     It maps (batch, dim) to (batch, dim), for any batch, in the precision of the training data.
-    ``example`` positions set another precision; your own module needs them for its dim.
-    The field of a layout maps (batch, *frame) to the same, for frames of any size. In a periodic
-    box, particles also need its (dim,) lengths; with species, the box and each particle's species.
-    A field that depends on time also takes (batch,) times.
+    ``example`` positions set another precision; your own module needs them for its dim. The field
+    of a layout maps (batch, *frame) to the same, for frames of any size. In a periodic box,
+    particles also need its (dim,) lengths; with species, the box and each particle's species. A
+    field that depends on time also takes (batch,) times.
+
+    >>> import torch, torchep
+    >>> x = torchep.BeadSpring().simulate(steps=5000, dt=0.02)
+    >>> field = torchep.estimate(x, dt=0.02).field
+    >>> torchep.export_field(field, "beads.pt2")
+    >>> program = torch.export.load("beads.pt2").module()
+    >>> torch.allclose(program(x[0]), field(x[0]), atol=1e-5)
+    True
     """
     if not isinstance(field, nn.Module):
         raise InputError(f"Only a torch.nn.Module can be exported, not {type(field).__name__}.")

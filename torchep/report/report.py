@@ -19,7 +19,21 @@ from torchep.systems import DrivenSystem
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Report(Result):
-    """A ``Result`` that can be printed, compared with a system, saved and loaded."""
+    """What ``estimate`` and ``apply`` return: the rate, how far to trust it, and the fitted field.
+
+    ``entropy_production`` holds the ``value``, its ``stderr`` and its 95% interval ``ci95``, in k_B
+    per unit of time. Read ``verdict`` before you quote it: it is "estimate", "lower_bound",
+    "doubtful" or "none", and ``warnings`` gives the causes. ``p_value`` tests the data against
+    time-reversal symmetry. Printing a report shows all of its figures, and ``torchep.plots`` draws
+    them.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=50_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02)
+    >>> rate = report.entropy_production
+    >>> print(report.verdict, abs(rate.value - 2.025) < 4 * rate.stderr)  # The true rate is 2.025.
+    estimate True
+    """
 
     def __repr__(self) -> str:
         return table.render(self)
@@ -28,15 +42,41 @@ class Report(Result):
         return page.fragment(self)
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of report.json, as plain values with None in place of NaN and infinity."""
+        """Return the content of report.json, as nested dicts and lists of plain values.
+
+        The keys are the names of the report's attributes. None stands in place of NaN and infinity,
+        and for a figure that does not apply. The field is left out.
+
+        >>> import torchep
+        >>> report = torchep.estimate(torchep.BeadSpring().simulate(5000, 0.02), dt=0.02)
+        >>> report.to_dict()["entropy_production"]["value"] == report.entropy_production.value
+        True
+        """
         return json_file.encode(self)
 
     def to_json(self) -> str:
-        """The text of report.json."""
+        """Return the text of report.json, which holds what ``to_dict`` gives.
+
+        >>> import json, torchep
+        >>> report = torchep.estimate(torchep.BeadSpring().simulate(5000, 0.02), dt=0.02)
+        >>> json.loads(report.to_json())["data"]["steps"]
+        4999
+        """
         return json_file.to_json(self)
 
     def compared_with(self, system: Any) -> "Report":
-        """A copy that holds the exact values and the true force of the simulated ``system``."""
+        """Return a copy that also holds the exact values of the ``system`` that made the data.
+
+        The copy's ``exact`` has the true rate and the long-time bounds of ``exact_values``, and its
+        table and plots show them beside the estimates. For a driven system it has the true rate
+        over time. Where a value is not known, ``reasons`` says why.
+
+        >>> import torchep
+        >>> system = torchep.BeadSpring()
+        >>> report = torchep.estimate(system.simulate(5000, 0.02), dt=0.02)
+        >>> round(report.compared_with(system).exact.entropy_production, 3)
+        2.025
+        """
         from torchep.exact import exact_values
 
         dimensions = getattr(system, "dimensions", None)
@@ -80,10 +120,16 @@ class Report(Result):
         return dataclasses.replace(self, exact=Exact(rate), reasons=reasons, curves=curves)
 
     def save(self, folder: str | Path, *, overwrite: bool = False, figures: bool = True) -> None:
-        """Write the numbers, the field, the curves, report.html and the figures: all or nothing.
+        """Write the numbers, the field, the curves, report.html and the figures to ``folder``.
 
-        An existing result is replaced only with ``overwrite``, and other files are left alone.
-        ``figures=False`` draws nothing, which is much quicker.
+        Either all are written or none. An existing result is replaced only with ``overwrite``, and
+        other files are left alone. ``figures=False`` draws nothing, which is much quicker.
+
+        >>> import os, torchep
+        >>> report = torchep.estimate(torchep.BeadSpring().simulate(5000, 0.02), dt=0.02)
+        >>> report.save("run", figures=False)
+        >>> os.path.exists("run/report.json"), os.path.exists("run/field.safetensors")
+        (True, True)
         """
         storage.save_run(self, folder, overwrite=overwrite, figures=figures)
 
@@ -98,6 +144,12 @@ class Report(Result):
         """Open a saved folder or, given the path of a report.json, its numbers alone.
 
         A field made from your own module needs ``module``, as in ``load_field``. Without it,
-        ``field`` is None and the rest loads.
+        ``field`` is None and the rest loads. The field is put on ``device``.
+
+        >>> import torchep
+        >>> report = torchep.estimate(torchep.BeadSpring().simulate(5000, 0.02), dt=0.02)
+        >>> report.save("run", figures=False)
+        >>> torchep.Report.load("run").entropy_production == report.entropy_production
+        True
         """
         return cls(**storage.load_run(folder, module, device))
