@@ -161,9 +161,9 @@ def test_a_recording_shorter_than_its_slow_modes_is_doubtful():
 
 
 def test_sites_that_swing_together_are_no_trend_but_growing_steps_are():
-    # At about 3% for each, 3 alarms in 6 runs come once in 2,000.
-    y = torchep.TwoFields(3, 1.0, 0).simulate(300, 0.03, 6)[..., :1].expand(-1, -1, -1, 40)
-    assert sum("nonstationary" in codes(estimate(track[None], 0.03)) for track in y) < 3
+    """Alarms in 3% of runs fail this once in 900 seeds, and in 25% of runs 19 times in 20."""
+    y = torchep.TwoFields(3, 1.0, 0).simulate(300, 0.03, 40)[..., :1].expand(-1, -1, -1, 40)
+    assert sum("nonstationary" in codes(estimate(track[None], 0.03)) for track in y) <= 5
     growing = RING.simulate(300, DT) * torch.linspace(1, 2, 300)[:, None, None]
     assert "nonstationary" in codes(estimate(growing))
 
