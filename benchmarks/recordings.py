@@ -41,17 +41,23 @@ def _repeats(case: driven.Case, frames: int, tracks: int, **options: Any) -> Rec
     return Recording(case.draw, case.dt, when | options)
 
 
-def _states(frames: int, dt: float, merge: int) -> Recording:
-    def draw(seed: int) -> torch.Tensor:
-        return torchep.FlashingRatchet().simulate(frames, dt, seed=seed).long() % merge
-
-    return Recording(draw, dt, {"dynamics": "discrete"})
+def _ratchet(seed: int) -> torch.Tensor:
+    return torchep.FlashingRatchet().simulate(200_000, 0.02, seed=seed).long()
 
 
-def _steep_field(seed: int) -> torch.Tensor:
-    """A ring of uncoupled swirls, whose current no low polynomial of a site follows."""
-    x = torchep.Swirl().simulate(1500, 0.005, 64, seed)
-    return x.permute(1, 2, 0)[None].contiguous()
+def _hidden_loop(seed: int) -> torch.Tensor:
+    """A driven ring of six states, of which pairs look alike."""
+    steps = torch.rand(30_000, generator=torch.Generator().manual_seed(seed))
+    return ((steps < 0.3).long() - (steps > 0.9).long()).cumsum(0) % 6 // 2
+
+
+def _lorenz_ring(seed: int) -> torch.Tensor:
+    """Lorenz-96 on a ring of sites, whose products of far neighbours only a network follows."""
+    z = torch.randn(2000, 128, generator=torch.Generator().manual_seed(seed)) * 0.04**0.5
+    for now, before in zip(z[1:], z, strict=False):
+        force = (before.roll(-1) - before.roll(2)) * before.roll(1) - before + 1
+        now += before + 0.01 * force
+    return z[None, 500:, None]
 
 
 def recordings() -> dict[str, Recording]:
@@ -59,6 +65,7 @@ def recordings() -> dict[str, Recording]:
     beads, coarse = one["2 beads"], replace(one["2 beads"], dt=0.01)
     pixels = replace(beads, camera=lambda x, _: (x / 1.5).round())
     sheared = diffusing.Case(diffusing.beads(3, 0.1), 0, 0.005, 0, camera=harder.sheared)
+    ring = {"layout": "grid", "period": 128, "field": "mlp", "folds": 2}
     swirling = driven.Case(torchep.Swirl(), 0, 0, 0.01)
     return {
         "2 beads": _positions(beads, 400_000),
@@ -82,8 +89,8 @@ def recordings() -> dict[str, Recording]:
         "filter": _series(series["digital filter 1"], 100_000),
         "correlated noise": _series(series["noise correlated by 0.5"], 100_000),
         "inertial ring": _series(series["inertial ring"], 2000, 30),
-        "states": _states(200_000, 0.02, 6),
-        "hidden states": _states(200_000, 0.05, 3),
+        "states": Recording(_ratchet, 0.02, {"dynamics": "discrete"}),
+        "hidden states": Recording(_hidden_loop, 1.0, {"dynamics": "discrete"}),
         "quench": _repeats(timed["Quench, noise of half a step"], 100, 2000),
         "heated": _repeats(timed["Temperature jumps fivefold"], 100, 1000),
         "cycle": _repeats(timed["Shaken trap"], 200_000, 1),
@@ -91,9 +98,32 @@ def recordings() -> dict[str, Recording]:
         "repeats, network": _repeats(swirling, 40, 2000, field="mlp", folds=2),
         "grid": _positions(one["two fields, small"], 4000),
         "grid, camera": _positions(one["two fields, camera"], 1500),
-        "grid, network": Recording(_steep_field, 0.005, {"layout": "grid", "folds": 2}),
+        "grid, network": Recording(_lorenz_ring, 0.01, ring),
         "particles": _positions(one["odd particles, small"], 1000),
         "movie": _positions(one["movie, bleaching"], 20_000),
+    }
+
+
+def faulty() -> dict[str, Recording]:
+    """Recordings that each get a warning, and that lie near enough to its threshold to move it."""
+
+    def beads(change: Callable[[Any], Any], dt: float = 0.02, **options: Any) -> Recording:
+        return Recording(
+            lambda seed: change(torchep.BeadSpring().simulate(4000, dt, 8, seed)), dt, options
+        )
+
+    time, track = torch.linspace(0, 1, 4000)[:, None], torch.arange(8.0)[:, None, None]
+    hum = torch.sin(5000 * time + torch.tensor([0.0, 1.5]))
+    glitches = 60.0 * (torch.arange(4000)[:, None] % 500 == 7)
+    return {
+        "drifting": beads(lambda x: x + 100 * time),
+        "growing": beads(lambda x: x * (1 + time / 4)),
+        "separate traps": beads(lambda x: x + 5 * track),
+        "unlike tracks": beads(lambda x: x * (1 + track / 8)),
+        "glitches": beads(lambda x: x + glitches),
+        "coarse": beads(lambda x: x, 0.2),
+        "smoothed": beads(lambda x: x.unfold(1, 3, 1).mean(-1), dynamics="overdamped"),
+        "hum": beads(lambda x: x + hum / 2, dynamics="general"),
     }
 
 

@@ -216,7 +216,7 @@ CASES = {
         0.02,
         {"time_resolved": True, "field": FieldSpec("mlp", hidden=(8,)), "training": _BRIEF},
         {"chosen_field": "mlp"},
-        _FEW_BATCHES | {"methods.driven.repeats._BLOCKS": 10},
+        _FEW_BATCHES | {"methods.driven.repeats.BLOCKS": 10},
         _TRAINED,
     ),
     "states": Case("discrete", ratchet, 0.1, {"dynamics": "discrete"}),

@@ -22,6 +22,7 @@ import numpy as np
 from torchep.data.sample import Sample, second_moments
 from torchep.data.trajectories import Trajectories
 from torchep.stats.linear_algebra import inverse_root
+from torchep.stats.tolerances import SINGLE
 
 # Motion that relaxes by this share in one frame is seen as well as at any finer sampling.
 FREE_RELAXATION = 0.04
@@ -105,7 +106,7 @@ def _trouble(trial: _Stride, before: _Stride) -> float:
 
 
 def _is_free(trial: _Stride, least: _Stride, steps: int) -> bool:
-    unit = inverse_root(least.growth / least.stride, floor=1e-6)
+    unit = inverse_root(least.growth / least.stride, floor=SINGLE)
     kept = np.linalg.eigvalsh(unit @ trial.growth @ unit)[0] / trial.stride
     ample = steps >= _AMPLE_STEPS * trial.stride
     return ample and trial.relaxation <= FREE_RELAXATION and kept > _KEPT_DIFFUSION
@@ -117,8 +118,8 @@ def _trials(data: Trajectories, sample: Sample, directions: np.ndarray) -> Itera
     while length > 3 and stride <= widest:
         moves = sample.displacements([stride, 2 * stride, 3 * stride])
         one, two, three = second_moments(moves, directions)
-        unit = inverse_root(two - one, floor=1e-6)
-        memory = inverse_root(2 * np.eye(len(one)) - one, floor=1e-6)
+        unit = inverse_root(two - one, floor=SINGLE)
+        memory = inverse_root(2 * np.eye(len(one)) - one, floor=SINGLE)
         offset, curvature, relaxation = (
             np.linalg.eigvalsh(scale @ matrix @ scale)[-1]
             for scale, matrix in (

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torchep.data.columns import by_columns
+from torchep.data.sample import RUN_FRAMES
 from torchep.data.splits import Split
-from torchep.data.trajectories import Runs
+from torchep.data.trajectories import LEAST_CHUNK_FRAMES, Runs
 from torchep.devices import piece_size
 
-# These sizes set speed and memory, and no result. A row is summed in float32, so it stays short.
-_ROW_FRAMES = 2**13
+# These sizes set speed and memory, and no result.
 # Larger arrays leave the processor's cache, and their pages are faulted in anew each time.
 _BATCH_VALUES, _WORKING_VALUES = 2**18, 2**20
 # The values that are read at a time, before averaging, and those that are kept for the next pass.
@@ -69,7 +69,7 @@ class Rows:
         self._data, self._stride = split.data, stride
         device, dimensions = split.data.device, split.data.dimensions
         room = min(_SOURCE_VALUES // stride, _BATCH_VALUES // 2) // dimensions
-        most = min(_ROW_FRAMES, max(room, 256))
+        most = min(RUN_FRAMES, max(room, LEAST_CHUNK_FRAMES))
         self._runs: list[Runs] = []
         counts = []
         for block in map(split.block, range(split.blocks)):

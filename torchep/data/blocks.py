@@ -1,6 +1,7 @@
 """Some of a split's blocks, streamed as batches of averaged frames.
 
 A method is handed ``Blocks``, and can narrow them but never widen them. That is how a fit is kept
+from torchep.data.trajectories import LEAST_CHUNK_FRAMES
 from its held-out data.
 """
 
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchep.data.batches import Batch, Rows
 from torchep.data.splits import Split
-from torchep.data.trajectories import Trajectories
+from torchep.data.trajectories import LEAST_CHUNK_FRAMES, Trajectories
 from torchep.devices import all_to_host, piece_size, widest_float
 from torchep.stats.delta import Sums
 from torchep.stats.significance import distant_pairs
@@ -167,5 +168,5 @@ class _Mapped:
     @torch.no_grad()
     def __getitem__(self, rows: slice) -> Tensor:
         size = piece_size(self.data.device, _MAPPED_VALUES) // self.data.dimensions
-        pieces = self.data._rows(rows.start, rows.stop).split(max(size, 256))
+        pieces = self.data._rows(rows.start, rows.stop).split(max(size, LEAST_CHUNK_FRAMES))
         return torch.cat([self.function(piece) for piece in pieces])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from torchep.data.trajectories import Trajectories
+from torchep.stats.tolerances import SINGLE
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Clock:
     def edges(self) -> np.ndarray:
         """The (bins + 1,) frames after ``start`` between which, on average, a bin's steps lie."""
         edges = np.linspace(0, self.length, self.bins + 1)
-        return np.ceil(edges - 0.5) if abs(self.length - round(self.length)) < 1e-6 else edges
+        return np.ceil(edges - 0.5) if abs(self.length - round(self.length)) < SINGLE else edges
 
     @property
     def widths(self) -> np.ndarray:

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchep.data.sample import SAMPLE_FRAMES
 from torchep.data.trajectories import Trajectories, read_rows
 from torchep.devices import piece_size, to_host, widest_float
 
 # Rounding to this share of a step's change adds a hundred-thousandth to its variance.
 _MOST_ROUNDING = 0.01
-_SAMPLE_VALUES = 2**16
 # The data may take the room of so many pieces of work, which is an eighth of the device's memory.
 _RESIDENT_PIECES = 4
 
@@ -46,7 +46,7 @@ def needs_float64(data: Trajectories) -> bool:
     """Whether float32's rounding would show beside the change from one step to the next."""
     if data.dtype == torch.float32 or data.lengths.max() < 3:
         return False
-    runs = data.sample(max(_SAMPLE_VALUES // data.dimensions, 64), 32)
+    runs = data.scattered(2, SAMPLE_FRAMES // data.dimensions)
     x = to_host(runs.x)
     bends = np.nan_to_num(np.diff(x, 2, axis=0)[runs.remaining[:-2] >= 2])
     rounding = np.finfo(np.float32).eps * np.abs(np.nan_to_num(x)).max(0)

@@ -6,11 +6,17 @@ import torch
 from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host
 
-_SAMPLE_VALUES = 2**19
-_RUN_FRAMES = 2**13
+# A look at the data reads about so many values, or so many frames if that is more. The frames give
+# a correlation to half a percent. They come in runs of up to so many.
+_SAMPLE_VALUES, SAMPLE_FRAMES, RUN_FRAMES = 2**19, 2**15, 2**13
 # So many displacements give a variance to 1.6%.
 _ANCHORS = 2**13
 _ANCHORS_PER_COORDINATE = 128
+
+
+def sample_size(dimensions: int) -> int:
+    """Return the number of frames in a sample of data with so many ``dimensions``."""
+    return max(_SAMPLE_VALUES // dimensions, SAMPLE_FRAMES)
 
 
 class Sample:
@@ -18,7 +24,7 @@ class Sample:
 
     def __init__(self, data: Trajectories) -> None:
         self._runs = data.sample(
-            max(_SAMPLE_VALUES // data.dimensions, 2**17), _RUN_FRAMES
+            max(sample_size(data.dimensions), 4 * SAMPLE_FRAMES), RUN_FRAMES
         ).on_host()
         self.longest = int(self._runs.lengths.max())
 

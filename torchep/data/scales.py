@@ -9,11 +9,12 @@ from torchep.data.averaging import Averaging, choose_averaging
 from torchep.data.sample import Sample, second_moments
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError
+from torchep.stats.tolerances import DOUBLE
 
 # A direction whose position is this little correlated from frame to frame shows no dynamics.
 LEAST_MEMORY = 0.1
 # A direction with this share of the largest variance is float32's rounding of the others.
-_LEAST_VARIANCE = 1e-11
+LEAST_VARIANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def measure_scales(data: Trajectories, components: int | None = None) -> Scales:
     lag = max(min(4 * averaging.stride, (sample.longest - 1) // 2), averaging.stride)
     step, far = second_moments(sample.displacements([averaging.stride, lag]), directions)
     step /= averaging.stride * dt
-    memory = np.clip(1 - np.linalg.eigvalsh(far)[0] / 2, 1e-3, 1 - 1e-12)
+    memory = np.clip(1 - np.linalg.eigvalsh(far)[0] / 2, 1e-3, 1 - DOUBLE)
     return Scales(
         positions=positions,
         directions=directions,
@@ -78,7 +79,7 @@ def measure_scales(data: Trajectories, components: int | None = None) -> Scales:
         unresolved=moving.shape[1] - directions.shape[1],
         averaging=averaging,
         step_covariance=step,
-        rate=float(max(np.trace(step) / (2 * len(step)), 1e-12 / dt)),
+        rate=float(max(np.trace(step) / (2 * len(step)), DOUBLE / dt)),
         relaxation_time=float(-lag * dt / np.log(memory)),
     )
 
@@ -103,14 +104,14 @@ def moving_directions(
         basis = principal * np.sign(principal[np.abs(principal).argmax(0), range(components)])
     if straight:
         values, vectors = np.linalg.eigh(second_moments(centred, basis))
-        kept = values > _LEAST_VARIANCE * values[-1]
+        kept = values > LEAST_VARIANCE * values[-1]
         whitening = (vectors / np.sqrt(np.where(kept, values, 1)))[:, kept]
         basis = basis @ (whitening @ vectors.T if kept.all() else whitening)
     turns = []
     for i in angles:
         wavenumber = 2 * np.pi / (data.period[i] or 1)
         concentration = np.abs(np.exp(1j * wavenumber * centred[:, i]).mean())
-        turns.append(axes[:, i] * wavenumber / np.sqrt(max(1 - concentration**2, 1e-12)))
+        turns.append(axes[:, i] * wavenumber / np.sqrt(max(1 - concentration**2, DOUBLE)))
     return np.column_stack([basis, *turns]), angles
 
 

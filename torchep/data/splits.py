@@ -12,7 +12,7 @@ from torchep.errors import InputError
 
 LEAST_STEPS = 100
 # So many blocks give an error bar to within a tenth, and a gap costs only one of them.
-_BLOCKS = 60
+BLOCKS = 60
 _LEAST_BLOCK_STEPS = 5
 # Ten blocks that agree give a p-value well below 0.05, and four steps hold three lags.
 _LEAST_WIDE_BLOCKS, _LEAST_WIDE_BLOCK_STEPS = 10, 4
@@ -135,7 +135,7 @@ def split(data: Trajectories, folds: int, wide: bool = False) -> Split:
         )
     ends = np.cumsum(data.lengths - 1)
     track_edges = distinct(np.append(0, ends[np.diff(data.track, append=-1) != 0]))
-    per_fold = max(min(_BLOCKS, data.steps // (2 * _LEAST_BLOCK_STEPS)) // folds, fewest)
+    per_fold = max(min(BLOCKS, data.steps // (2 * _LEAST_BLOCK_STEPS)) // folds, fewest)
     fold_edges = _cuts(0, data.steps, folds, track_edges)
     starts = [_cuts(a, b, per_fold, track_edges)[:-1] for a, b in pairwise(fold_edges)]
     edges = np.append(np.concatenate(starts), data.steps)

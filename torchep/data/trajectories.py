@@ -15,7 +15,9 @@ from torchep.data.columns import take_ranges
 from torchep.devices import piece_size, widest_float
 from torchep.errors import InputError
 
-CHUNK_VALUES = 2**20
+# A piece of streamed work holds about so many values, which stay in a processor's cache, and at
+# least so many frames. These set speed and memory, and no result.
+CHUNK_VALUES, LEAST_CHUNK_FRAMES = 2**19, 256
 # A sum over rows of so few columns does not vectorise, so whole groups of rows are halved instead.
 _FEW_COLUMNS = 8
 
@@ -229,7 +231,7 @@ class Trajectories:
         first averaged in groups of that many.
         """
         size = frames or piece_size(self.device, CHUNK_VALUES) // (self.dimensions * stride)
-        for runs in self._pieces(frames or max(size, 256), stride):
+        for runs in self._pieces(frames or max(size, LEAST_CHUNK_FRAMES), stride):
             yield self._read(runs).averaged(stride)
 
     def _pieces(self, size: int, stride: int = 1) -> Iterator[Runs]:

@@ -3,14 +3,13 @@
 import numpy as np
 
 from torchep.diagnostics.evidence import FieldEvidence, Finding
+from torchep.stats.tolerances import MOST_SYSTEMATIC
 
 # The share of its memory that the fastest motion may lose in a frame: before the correction is in
 # doubt, before it is worthless, and before a rate that lacks the correction is.
 _DOUBTFUL, _FORGOTTEN, _FORGOTTEN_UNCORRECTED = 0.35, 0.85, 0.5
 # The k_B in one step that spoil the corrected rate, and the uncorrected one.
 _MOST_ENTROPY, _MOST_ENTROPY_UNCORRECTED = 0.5, 0.1
-# The interval allows for this much error from the extrapolation. More is itself a guess.
-_MOST_SYSTEMATIC = 0.06
 # A step that passes half of a period is taken the wrong way round. This is three deviations.
 _STEPS_PER_PERIOD = 6
 COARSE = "the frames are too far apart, or too noisy, to show diffusion"
@@ -45,7 +44,7 @@ def check(evidence: FieldEvidence) -> Finding | None:
             _STEPS_PER_PERIOD * steps > periods
         ).any(),
         f"the extrapolation to zero lag is uncertain by {rate.systematic:.0%}": evidence.detected
-        and rate.systematic > _MOST_SYSTEMATIC,
+        and rate.systematic > MOST_SYSTEMATIC,
     }
     if not any(signs.values()):
         return None

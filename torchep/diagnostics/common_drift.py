@@ -4,16 +4,14 @@ import numpy as np
 
 from torchep.diagnostics.evidence import Finding, UnitEvidence
 from torchep.stats.significance import agreement, agreement_p_value
-
-# Chance passes this level once in a thousand, and a smaller share of the rate is within its error.
-_LEVEL, _LEAST_SHARE = 1e-3, 0.02
+from torchep.stats.tolerances import CERTAIN, NEGLIGIBLE
 
 
 def check(evidence: UnitEvidence) -> Finding | None:
     shifts, steps, pairs = evidence.shifts, evidence.steps, evidence.blocks.pairs
     # A mean step μ of unit variance has the entropy 2μ².
     rate = 2 * agreement(shifts, steps, pairs) * np.sum(steps) / evidence.duration
-    if agreement_p_value(shifts, pairs) > _LEVEL or rate < _LEAST_SHARE * evidence.rate.value:
+    if agreement_p_value(shifts, pairs) > CERTAIN or rate < NEGLIGIBLE * evidence.rate.value:
         return None
     return Finding(
         "doubtful",

@@ -10,9 +10,7 @@ from scipy import special
 from torchep.diagnostics.evidence import Finding, MotionEvidence
 from torchep.stats.jackknife import mean_rate
 from torchep.stats.linear_algebra import inverse_root
-
-# The errors come from some 60 blocks, which fattens the tail, so the nominal level is strict.
-_LEVEL = 1e-4
+from torchep.stats.tolerances import DOUBLE, STRICT, TINY
 
 
 def check(evidence: MotionEvidence) -> Finding | None:
@@ -35,8 +33,8 @@ def check(evidence: MotionEvidence) -> Finding | None:
     velocity, error = np.array(
         [mean_rate(column, time) for column in (sums["shifts"] @ to_unit).T]
     ).T
-    score = np.square(velocity / np.maximum(error, 1e-9 * np.abs(velocity) + 1e-300)).sum()
-    if not special.chdtrc(count, score) < _LEVEL:
+    score = np.square(velocity / np.maximum(error, DOUBLE * np.abs(velocity) + TINY)).sum()
+    if not special.chdtrc(count, score) < STRICT:
         return None
     speeds = zip(data.names[:4], sums["shifts"].sum(0) / time.sum(), strict=False)
     return Finding(

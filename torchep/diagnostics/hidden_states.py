@@ -4,13 +4,13 @@ import numpy as np
 from scipy import special
 
 from torchep.diagnostics.evidence import Finding, StateEvidence
+from torchep.stats.tolerances import LEAST_EXPECTED, TINY_SINGLE
 
 # Each of the two tests raises a false alarm this often.
 _LEVEL = 0.005
 # The ages at which the rate of leaving is compared, over the mean dwell time. They part
 # exponential stays into a quarter, a half and a quarter.
 _AGES = np.array([0, 0.3, 1.4, np.inf])
-_LEAST_EXPECTED = 5
 
 
 def check(evidence: StateEvidence) -> Finding | None:
@@ -39,7 +39,7 @@ def _ageing_p_value(evidence: StateEvidence) -> float:
     state, dwell = visits.state[~visits.begins].astype(np.intp), visits.dwell[~visits.begins]
     left = visits.remaining[~visits.begins] > 0
     mean = np.bincount(state, dwell, states) / np.maximum(np.bincount(state, left, states), 1)
-    ages = np.maximum(mean, 1e-30)[:, None] * _AGES
+    ages = np.maximum(mean, TINY_SINGLE)[:, None] * _AGES
     if evidence.data.waits is None:
         ages = np.ceil(ages)
     span = sum((dwell > ages[state, k]).view(np.int8) for k in range(1, len(_AGES) - 1))
@@ -50,8 +50,8 @@ def _ageing_p_value(evidence: StateEvidence) -> float:
     # A visit spends the whole of each earlier span, and a part of its last.
     later = count.sum(1, keepdims=True) - count.cumsum(1)
     exposure = total - count * ages[:, :-1] + later * np.nan_to_num(np.diff(ages), posinf=0)
-    expected = exposure / np.maximum(mean, 1e-30)[:, None]
-    common = expected >= _LEAST_EXPECTED
+    expected = exposure / np.maximum(mean, TINY_SINGLE)[:, None]
+    common = expected >= LEAST_EXPECTED
     freedom = np.maximum(common.sum(1) - 1, 0).sum()
     misfit = (np.square(exits - expected)[common] / expected[common]).sum()
     return float(special.chdtrc(freedom, misfit)) if freedom else 1.0

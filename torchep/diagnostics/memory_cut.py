@@ -3,9 +3,7 @@
 import numpy as np
 
 from torchep.diagnostics.evidence import Finding, SeriesEvidence
-
-# A smaller change with the last stretch of memory is within the error of most estimates.
-_SETTLED = 0.05
+from torchep.stats.tolerances import MATERIAL
 
 
 def check(evidence: SeriesEvidence) -> Finding | None:
@@ -14,7 +12,7 @@ def check(evidence: SeriesEvidence) -> Finding | None:
     *shorter, last = np.mean(evidence.rates, axis=0)
     # With one frame of memory, nothing shows which way the rate would go.
     before = shorter[-1] if shorter else np.inf
-    if abs(last - before) <= max(_SETTLED * last, evidence.rate.stderr):
+    if abs(last - before) <= max(MATERIAL * last, evidence.rate.stderr):
         return None
     data = evidence.data
     if data.typical_length() > 10 * evidence.longest:

@@ -11,16 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from torchep.data.columns import by_columns
+from torchep.data.sample import sample_size
 from torchep.data.scales import LEAST_MEMORY, Scales
 from torchep.data.trajectories import Chunk, Trajectories, frame_numbers
 from torchep.devices import to_host
 from torchep.stats.linear_algebra import inverse_root
+from torchep.stats.tolerances import SIGMAS
 
-# A finding must stand this many standard errors from zero, which chance does once in 16,000.
-SIGMAS = 4.0
 # A smaller effect on c₁ or c₂, as a share of c₀, moves a TUR ratio by under 5% or 10%.
 _LEAST_EFFECT, SMOOTH = 0.02, 0.05
-_SAMPLE_VALUES = 2**17
 
 
 class StepSample:
@@ -78,7 +77,7 @@ class Motion:
     """
 
     def __init__(self, data: Trajectories, scales: Scales) -> None:
-        frames, stride = max(_SAMPLE_VALUES // data.dimensions, 2**15), scales.averaging.stride
+        frames, stride = sample_size(4 * data.dimensions), scales.averaging.stride
         self.single = self.averaged = StepSample(data, scales.directions, frames, 1)
         if stride > 1:
             self.averaged = StepSample(

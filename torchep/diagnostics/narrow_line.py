@@ -7,24 +7,26 @@ sample. Welch's periodogram is compared with its own running median.
 import numpy as np
 from scipy import ndimage, signal, special
 
+from torchep.data.sample import sample_size
 from torchep.devices import to_host
 from torchep.diagnostics.evidence import Finding, ModelEvidence, SeriesEvidence
+from torchep.stats.tolerances import STRICT, TINY
 
-_LONGEST, _SHORTEST, _SAMPLE_VALUES = 2**16, 2**8, 2**19
+# The frames in a segment of the periodogram, and the fewest segments.
+_LONGEST, _SHORTEST, _SEGMENTS = 2**16, 2**8, 8
 # A line must stand this many times above the median of the bins around it. A resonance does so
 # only if it is about as narrow as a bin, and so keeps its phase for a whole segment.
 _HEIGHT, _BINS = 10.0, 17
 # Below this bin, a line has made too few turns to be told from a sample's own oscillation.
 _LEAST_TURNS = 50
-_LEVEL = 1e-4
 
 
 def check(evidence: SeriesEvidence | ModelEvidence) -> Finding | None:
     data = evidence.data
-    length = min(_LONGEST, data.typical_length(), data.steps // 8)
+    length = min(_LONGEST, data.typical_length(), data.steps // _SEGMENTS)
     if not evidence.detected or length < _SHORTEST:
         return None
-    runs = data.sample(max(_SAMPLE_VALUES // data.dimensions, 8 * length), 2 * length)
+    runs = data.sample(max(sample_size(data.dimensions), _SEGMENTS * length), 2 * length)
     x, ends = to_host(runs.x) @ evidence.scales.directions, np.cumsum(runs.lengths)
     starts = [
         start
@@ -38,9 +40,9 @@ def check(evidence: SeriesEvidence | ModelEvidence) -> Finding | None:
     frequencies, power = signal.periodogram(steps, 1 / data.time_step, "hann", axis=1)
     power = power.mean(0)
     around = ndimage.median_filter(power, (_BINS, 1), mode="mirror")
-    height = (power / np.maximum(around, 1e-300)).max(1)[_LEAST_TURNS:]
+    height = (power / np.maximum(around, TINY)).max(1)[_LEAST_TURNS:]
     # The median is itself uncertain, for which the factor of two allows.
-    chance = 2 * special.gammainccinv(len(starts), _LEVEL / power.size) / len(starts)
+    chance = 2 * special.gammainccinv(len(starts), STRICT / power.size) / len(starts)
     if height.max() < max(_HEIGHT, chance):
         return None
     return Finding(

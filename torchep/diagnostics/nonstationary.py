@@ -4,6 +4,7 @@ import numpy as np
 
 from torchep.diagnostics.evidence import Finding, MotionEvidence
 from torchep.diagnostics.motion import track_and_frame
+from torchep.stats.tolerances import TINY
 
 # The changes from start to end, in units of the spread, the variance and the step's variance, that
 # would move the rate by roughly a tenth. Each must also stand five errors from zero.
@@ -20,7 +21,7 @@ def check(evidence: MotionEvidence) -> Finding | None:
     spans = np.maximum((data.first_frame + data.lengths - 1)[ends] - data.first_frame[begins], 1)
     phase, real = frame / spans[track], sample.runs.remaining[:-1] > 0
     z = scales.directions[:, : scales.straight].T @ (sample.x - sample.x.mean(1, keepdims=True))
-    z /= np.maximum(z.std(1, keepdims=True), 1e-300)
+    z /= np.maximum(z.std(1, keepdims=True), TINY)
     squares = sample.steps**2
     # Noise adds twice its variance to a step's square, and takes it once from the product with the
     # next step. It may change, as it does in a fading movie, and leave the sample steady.
@@ -29,7 +30,7 @@ def check(evidence: MotionEvidence) -> Finding | None:
         squares[noisy, :-1] += 2 * sample.steps[noisy, :-1] * sample.steps[noisy, 1:]
         real &= sample.runs.remaining[:-1] > 1
     squares = squares.compress(real, axis=1)
-    squares /= np.maximum(np.abs(squares.mean(1, keepdims=True)), 1e-300)
+    squares /= np.maximum(np.abs(squares.mean(1, keepdims=True)), TINY)
     series = {
         "the mean position": (z, phase, _POSITION),
         "the spread of the positions": (z**2, phase, _SPREAD),

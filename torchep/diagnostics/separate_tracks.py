@@ -16,14 +16,13 @@ from torch import Tensor
 from torchep.data.trajectories import Trajectories, read_rows
 from torchep.devices import to_host
 from torchep.diagnostics.evidence import Finding, MotionEvidence
+from torchep.stats.tolerances import CERTAIN, STRICT, TINY
 
 _POINTS, _BATCHES = 32, 8
 _FEWEST_FRAMES, _RUN_ROWS = 5, 512
 _MOST_TRACKS, _SAMPLE_VALUES, _DIRECTIONS = 2048, 2**21, 4
 # Of a file that stays on disk, this many rows are read whole, or else this many tracks in pieces.
 _WHOLE_ROWS, _PIECEWISE_TRACKS, _NEAR_ROWS = 2**21, 64, 64
-# The false-alarm rates of the two tests. The second is a bound, and a loose one.
-_CHANCE, _CHANCE_IF_FREE = 1e-4, 1e-3
 # A trapped track spreads this share of what a free one would after half a relaxation time.
 _CONFINED = 0.85
 # A linear field finds about the share of the rate that one trap has of the whole variance.
@@ -126,7 +125,7 @@ def _means_differ(z: np.ndarray, weights: np.ndarray, dimensions: int) -> bool:
     within = weights @ parts.var(1, ddof=1) / _BATCHES
     freedom = (np.sqrt(max(count - 1, 1)) + np.sqrt(dimensions) - 1) ** 2
     rest = count * (_BATCHES - 1)
-    return bool(special.fdtrc(freedom, rest, between / (freedom * within + 1e-300)) < _CHANCE)
+    return bool(special.fdtrc(freedom, rest, between / (freedom * within + TINY)) < STRICT)
 
 
 def _is_confined(z: np.ndarray, sample: _TrackSample) -> bool:
@@ -155,7 +154,7 @@ def _is_confined(z: np.ndarray, sample: _TrackSample) -> bool:
     # A few tracks with large steps count for no more than a few.
     sizes = weights * np.square(np.diff(x)).mean(1) / mean_lag
     count = sizes.sum() ** 2 / np.square(sizes).sum()
-    return bool(3 * count * (1 - q) ** 2 > -4 * q * np.log(_CHANCE_IF_FREE))
+    return bool(3 * count * (1 - q) ** 2 > -4 * q * np.log(CERTAIN))
 
 
 def _variogram(z: np.ndarray, lag: int) -> np.ndarray:

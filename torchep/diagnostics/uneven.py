@@ -8,21 +8,19 @@ import numpy as np
 
 from torchep.diagnostics.evidence import Finding, UnitEvidence
 from torchep.stats.significance import agreement, agreement_p_value
-
-# Chance passes this level once in a thousand, and a smaller gain is not worth a warning.
-_LEVEL, _LEAST_GAIN = 1e-3, 0.05
+from torchep.stats.tolerances import CERTAIN, MATERIAL, TINY
 
 
 def check(evidence: UnitEvidence) -> Finding | None:
     noise, steps, pairs = evidence.noise.sum(0), evidence.steps, evidence.blocks.pairs
     if not noise.sum() > 0:
         return None
-    z = evidence.currents / np.sqrt(np.maximum(noise, 1e-300))
+    z = evidence.currents / np.sqrt(np.maximum(noise, TINY))
     direction = np.sqrt(noise / noise.sum())
     along = z @ direction
     across = z - along[:, None] * direction
     even, gain = (agreement(part, steps, pairs) for part in (along, across))
-    if agreement_p_value(across, pairs) > _LEVEL or gain < _LEAST_GAIN * even:
+    if agreement_p_value(across, pairs) > CERTAIN or gain < MATERIAL * even:
         return None
     more = f"about {gain / even:.0%} more" if gain < 10 * even else "far more"
     return Finding(

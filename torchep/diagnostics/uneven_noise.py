@@ -3,13 +3,11 @@
 import numpy as np
 
 from torchep.diagnostics.evidence import DrivenEvidence, Finding
-
-# The interval allows for this much error from it, as it does for that of the extrapolation.
-_MOST_ERROR = 0.06
+from torchep.stats.tolerances import MOST_SYSTEMATIC
 
 
 def check(evidence: DrivenEvidence) -> Finding | None:
-    if not evidence.detected or (error := np.sqrt(evidence.variation)) <= _MOST_ERROR:
+    if not evidence.detected or (error := np.sqrt(evidence.variation)) <= MOST_SYSTEMATIC:
         return None
     return Finding(
         "doubtful",

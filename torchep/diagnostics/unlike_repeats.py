@@ -8,9 +8,8 @@ import numpy as np
 
 from torchep.diagnostics.evidence import DrivenEvidence, Finding
 from torchep.stats.significance import agreement, agreement_p_value
+from torchep.stats.tolerances import CERTAIN, MATERIAL
 
-# Chance passes this level once in a thousand, and a smaller loss is within the usual error.
-_LEVEL, _LEAST_LOSS = 1e-3, 0.05
 # Blocks count as near if they are within this share of the recording.
 _NEAR = 0.1
 
@@ -20,10 +19,10 @@ def check(evidence: DrivenEvidence) -> Finding | None:
     order = np.arange(len(steps))
     near = pairs & (np.abs(order[:, None] - order) <= max(_NEAR * len(steps), 2))
     departures = currents - np.multiply.outer(steps / steps.sum(), currents.sum(0))
-    if agreement_p_value(departures, near) >= _LEVEL:
+    if agreement_p_value(departures, near) >= CERTAIN:
         return None
     local, overall = (agreement(currents, steps, mask) for mask in (near, pairs))
-    if overall >= (1 - _LEAST_LOSS) * local:
+    if overall >= (1 - MATERIAL) * local:
         return None
     remedy = "Analyse early and late repeats apart."
     if evidence.clock.cyclic:

@@ -4,6 +4,7 @@ import numpy as np
 
 from torchep.diagnostics.evidence import Finding, MotionEvidence
 from torchep.diagnostics.motion import track_and_frame
+from torchep.stats.tolerances import TINY
 
 # Steps whose variance differs by this share between tracks cost a tenth of the rate.
 _LEAST_SPREAD = 0.3
@@ -44,7 +45,7 @@ def _steps_differ(evidence: MotionEvidence) -> bool:
     if len(runs) < 2 or len(owner) - len(runs) < _LEAST_RUNS:
         return False
     squares = (np.add.reduceat(sample.steps**2, cuts, 1) / (lengths - 1))[:, usable]
-    sizes = np.log(squares + 1e-3 * squares.mean(1, keepdims=True) + 1e-300)
+    sizes = np.log(squares + 1e-3 * squares.mean(1, keepdims=True) + TINY)
     means = np.array([np.bincount(owner, row) for row in sizes]) / runs
     within = np.square(sizes - means[:, owner]).sum(1) / (len(owner) - len(runs))
     between = means.var(1) - within * np.mean(1 / runs)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from torchep.diagnostics.evidence import Finding, StateEvidence
+from torchep.stats.tolerances import SIGMAS
 
-# A steady state passes this many errors about once in 15,000 states.
-_SIGMAS = 4
 # The folds learn from each other, so the jumps must fill more than the share of one of five.
 _LEAST_ACTIVE = 0.25
 
@@ -32,7 +31,7 @@ def _relaxation(evidence: StateEvidence) -> Finding | None:
     first, last = visits.state[visits.begins], visits.state[visits.remaining == 0]
     starts, ends = (np.bincount(end[first != last], minlength=len(labels)) for end in (first, last))
     gain = (ends - starts) / np.sqrt(np.maximum(ends + starts, 1))
-    if np.abs(gain).max() < _SIGMAS:
+    if np.abs(gain).max() < SIGMAS:
         return None
     # Relaxing gives each track about the log ratio of the two distributions, once.
     entropy = (ends - starts) @ np.log((ends + 0.5) / (starts + 0.5))

@@ -24,6 +24,7 @@ from torch import Tensor
 
 from torchep.data.layouts import Arranged, Particles
 from torchep.data.neighbours import pair_lists, tree_of
+from torchep.data.trajectories import CHUNK_VALUES
 from torchep.devices import piece_size, to_host
 from torchep.errors import InputError
 from torchep.fields.base import Arguments, Stored
@@ -52,8 +53,6 @@ _DENSITIES, _DENSITY_RADIUS = 2, 2.3
 _FAR = 1e3
 _MOST_LOCAL = {False: 28, True: 91}
 _SAMPLED_FRAMES, _SAMPLED_PARTICLES = 64, 1024
-# So many terms of the sums over neighbours are worked on at once.
-_PIECE = 2**19
 
 
 class PairField(UnitField):
@@ -290,7 +289,7 @@ class PairField(UnitField):
             return
         reach = self.reach / float(self.lengths[2])
         for frames, found in pair_lists(to_host(x), to_host(box), reach):
-            size = max(piece_size(x.device, _PIECE) // (width * len(x[frames])), 1)
+            size = max(piece_size(x.device, CHUNK_VALUES) // (width * len(x[frames])), 1)
             pieces = torch.as_tensor(found, device=x.device).split(size, 1)
             yield x[frames], [(i, j, None) for i, j in pieces]
 

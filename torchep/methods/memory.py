@@ -17,20 +17,20 @@ import numpy as np
 from scipy import special
 
 from torchep.data.averaging import MOST_UNMOVED
-from torchep.data.sample import Sample
+from torchep.data.sample import RUN_FRAMES, SAMPLE_FRAMES, Sample, sample_size
 from torchep.data.scales import moving_directions
 from torchep.data.trajectories import Chunk, Trajectories
 from torchep.devices import to_host
 from torchep.stats.gaussianity import nonlinearity
 from torchep.stats.linear_algebra import inverse_root
+from torchep.stats.tolerances import CERTAIN, TINY
 
-# The test's level at each of up to six strides, so under 1% of overdamped data is turned away.
-_LEVEL = 1e-3
+# A window's frames: the test's four, and one more to see a correlation fade.
+_FRAMES = 5
 # Neighbouring steps correlate by up to a half, which multiplies a product's variance by 1 + 2/4.
 _OVERLAP = 1.5
-# This many values show a correlation of 0.01, which would move the overdamped rate by 5%.
-_SAMPLE_VALUES, _LEAST_FRAMES, _RUN_FRAMES = 2**19, 2**15, 2**13
-_WINDOWS_PER_COORDINATE, _NONLINEAR_WINDOWS = 50, 2**15
+# A stride is tested if it leaves so many windows for each coordinate.
+_WINDOWS_PER_COORDINATE = 50
 # A drift that explains the share g of a step's variance correlates steps by about g. In the
 # nonlinear cases of the accuracy study, low powers of the position catch twice this much of g.
 _CAUGHT = 0.2
@@ -91,15 +91,17 @@ class _Windows:
 
     @property
     def rank(self) -> int:
-        return len(self.rows) // 5
+        return len(self.rows) // _FRAMES
 
     def picking(self, *parts: int) -> np.ndarray:
         """Return the matrix that picks ``parts`` of the rows: 0 is the frame, 1 to 4 the steps."""
-        return np.vstack([np.eye(self.rank, 5 * self.rank, part * self.rank) for part in parts])
+        return np.vstack(
+            [np.eye(self.rank, _FRAMES * self.rank, part * self.rank) for part in parts]
+        )
 
     def white(self, matrix: np.ndarray) -> np.ndarray:
         """Return combinations of the rows of ``matrix`` that have unit covariance."""
-        matrix = matrix / np.sqrt((matrix @ self.covariance * matrix).sum(1) + 1e-300)[:, None]
+        matrix = matrix / np.sqrt((matrix @ self.covariance * matrix).sum(1) + TINY)[:, None]
         return inverse_root(matrix @ self.covariance @ matrix.T) @ matrix
 
     def smoothness(self) -> float:
@@ -116,7 +118,7 @@ class _Windows:
 
 def _strides(data: Trajectories, directions: np.ndarray) -> Iterator[_Windows]:
     rank = directions.shape[1]
-    runs = data.sample(max(_SAMPLE_VALUES // data.dimensions, _LEAST_FRAMES), _RUN_FRAMES).on_host()
+    runs = data.sample(sample_size(data.dimensions), RUN_FRAMES).on_host()
     x, averaged, stride = to_host(runs.x), runs, 1
     while (averaged.remaining >= 4).sum() >= _WINDOWS_PER_COORDINATE * (rank + 1):
         # Rounding errors are correlated for as long as a reading stays in its pixel.
@@ -124,7 +126,7 @@ def _strides(data: Trajectories, directions: np.ndarray) -> Iterator[_Windows]:
         unmoved = np.count_nonzero((x[lag:] == x[:-lag]).T[directions.any(1)], axis=1).max()
         if unmoved <= MOST_UNMOVED * len(x):
             yield _windows(averaged, directions, stride)
-        if averaged.lengths.max() < 4 * 5:
+        if averaged.lengths.max() < 4 * _FRAMES:
             return
         averaged, stride = averaged.averaged(4), 4 * stride
 
@@ -167,7 +169,7 @@ class _Memory:
         variance = _OVERLAP * max(a @ b / len(a), 1) / len(a)
         directions = pick(3) @ covariance @ future.T
         before = np.linalg.pinv(pick(1) @ covariance @ pick(1).T) @ pick(1) @ covariance @ past[0]
-        clarity = values @ values / (variance * special.chdtri(rank**2, _LEVEL))
+        clarity = values @ values / (variance * special.chdtri(rank**2, CERTAIN))
         return cls(frames, values[0], clarity, directions[:, 0] @ before > 0, directions)
 
     def is_nonlinear(self) -> bool:
@@ -177,8 +179,8 @@ class _Memory:
         past, step = np.vstack([turn @ pick(0), pick(2, 1)]), pick(3)
         white = frames.white(past)
         residual = frames.white(step - step @ frames.covariance @ white.T @ white)
-        rows = frames.rows[:, :: -(-frames.rows.shape[1] // _NONLINEAR_WINDOWS)].T
+        rows = frames.rows[:, :: -(-frames.rows.shape[1] // SAMPLE_FRAMES)].T
         regressors = rows @ past.T
-        regressors /= np.maximum(regressors.std(0), 1e-300)
+        regressors /= np.maximum(regressors.std(0), TINY)
         found = nonlinearity(regressors, rows @ residual.T, frames.rank)
-        return found.p_value < _LEVEL and found.gain > _CAUGHT * self.correlation
+        return found.p_value < CERTAIN and found.gain > _CAUGHT * self.correlation

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from torchep.stats.linear_algebra import inverse_root
+from torchep.stats.tolerances import TINY
 
 # The leading regressors whose products of two, and of three, are tried: 78 and 20 functions.
 _QUADRATIC, _CUBIC = 12, 4
@@ -39,7 +40,7 @@ def nonlinearity(past: np.ndarray, residuals: np.ndarray, leading: int) -> Depar
     ]
     products = np.stack([z[list(term)].prod(0) for term in terms])
     one, squares = np.ones((1, len(past))), residuals**2
-    squares = (squares - squares.mean(0)) / np.maximum(squares.std(0), 1e-300)
+    squares = (squares - squares.mean(0)) / np.maximum(squares.std(0), TINY)
     tests = (
         (np.vstack([one, past.T]), products, residuals),
         (one, np.vstack([z, products]), squares),
@@ -50,7 +51,7 @@ def nonlinearity(past: np.ndarray, residuals: np.ndarray, leading: int) -> Depar
 
 def shape(residuals: np.ndarray) -> Departure:
     """Test the skewness and the kurtosis of (n, rank) ``residuals`` (Jarque and Bera's test)."""
-    e = (residuals - residuals.mean(0)) / np.maximum(residuals.std(0), 1e-300)
+    e = (residuals - residuals.mean(0)) / np.maximum(residuals.std(0), TINY)
     squares = e * e
     skewness, kurtosis = (squares * e).mean(0), (squares * squares).mean(0) - 3
     score = len(e) * (skewness**2 / 6 + kurtosis**2 / 24).sum()

@@ -21,6 +21,7 @@ import numpy as np
 from scipy import special
 
 from torchep.stats.jackknife import mean_rate
+from torchep.stats.tolerances import TINY
 
 # With fewer independent groups, the error of the error bar would pass a fifth.
 _LEAST_GROUPS = 15
@@ -71,7 +72,7 @@ def pooled_rate(
     ``detected``, the interval starts at zero. Its upper end allows for an ``unresolved`` rate too.
     """
     time, entropy, spread = (np.bincount(groups, sums) for sums in held_out)
-    duration = max(time.sum(), 1e-300)
+    duration = max(time.sum(), TINY)
     rate = entropy.sum() / duration
     _, scatter = mean_rate(2 * entropy - spread, time)
     energy = max(spread.sum() / duration, in_sample)
@@ -97,6 +98,6 @@ def pooled_rate(
 def independent_groups(joined: np.ndarray, block_time: float, memory: float) -> np.ndarray:
     """Number each block's group: ``joined`` neighbours are merged until they outlast the memory."""
     blocks = len(joined) + 1
-    wanted = np.ceil(_RELAXATIONS_PER_GROUP * memory / max(block_time, 1e-300))
+    wanted = np.ceil(_RELAXATIONS_PER_GROUP * memory / max(block_time, TINY))
     merged = int(np.clip(wanted, 1, max(blocks // _LEAST_GROUPS, 1)))
     return np.concatenate([[0], np.cumsum(~joined | (np.arange(1, blocks) % merged == 0))])

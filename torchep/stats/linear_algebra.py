@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import linalg
 
-from torchep.stats.tolerances import TINY
+from torchep.stats.tolerances import DOUBLE, TINY
 
 
-def inverse_root(matrix: np.ndarray, floor: float = 1e-12) -> np.ndarray:
+def inverse_root(matrix: np.ndarray, floor: float = DOUBLE) -> np.ndarray:
     """Return the symmetric M^(-1/2), with eigenvalues raised to ``floor`` times the largest."""
     values, vectors = np.linalg.eigh(matrix)
-    values = np.maximum(values, max(floor * values[-1], 1e-300))
+    values = np.maximum(values, max(floor * values[-1], TINY))
     return (vectors / np.sqrt(values)) @ vectors.T
 
 

@@ -15,12 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchep.data.sample import SAMPLE_FRAMES
 from torchep.options import Training
 from torchep.results import Curve, Curves
 from torchep.stats.delta import differentiable
 from torchep.stats.tolerances import NEGLIGIBLE
 from torchep.training import loaders
-from torchep.training.soap import Soap
+from torchep.training.soap import BETAS, Soap
 
 # Tensors with one example in each row.
 Examples = Sequence[Tensor]
@@ -29,7 +30,7 @@ DESCENT_OPTIONS = tuple(
     f"training.{name}" for name in ("max_epochs", "patience", "batch_size", "learning_rate")
 )
 # The examples to train on, and to score a round with.
-TRAINING_EXAMPLES, VALIDATION_EXAMPLES = 2**18, 2**15
+TRAINING_EXAMPLES, VALIDATION_EXAMPLES = 2**18, SAMPLE_FRAMES
 # By default a batch is runs of so many consecutive steps, in which a gradient's currents cancel.
 RUN_STEPS, _BATCH = 64, 3072
 # The batches over which the learning rate warms up, and the share of a round over which it cools.
@@ -97,7 +98,7 @@ class Descent:
         that has not passed ``to_beat`` goes on until its patience is spent.
         """
         options, generator = self.options, torch.Generator().manual_seed(self.seed)
-        optimiser = Soap(network.parameters(), betas=(0.9, 0.99))
+        optimiser = Soap(network.parameters(), betas=BETAS)
         rate, halved = _HASTE * options.learning_rate, 0
         steps = loaders.EPOCH_BATCHES * min(self.epochs, options.max_epochs)
         best, train, scores = deepcopy(network.state_dict()), [], [_scored(score, validation)]

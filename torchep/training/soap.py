@@ -17,6 +17,8 @@ from torchep.devices import factorable
 _RENEWAL, _MEMORY = 10, 0.95
 # The eigenvectors of a larger side would cost more than they save.
 _WIDEST = 512
+# Adam's memories. The second is shorter than usual, as a fit has only some hundreds of steps.
+BETAS = 0.9, 0.99
 
 
 class Soap(torch.optim.Adam):

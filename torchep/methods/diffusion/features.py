@@ -12,6 +12,7 @@ from torch import Tensor
 from torchep.data.blocks import Blocks
 from torchep.data.trajectories import Trajectories
 from torchep.fields.mlp import MLPField
+from torchep.stats.tolerances import TINY_SINGLE
 from torchep.training.descent import (
     TRAINING_EXAMPLES,
     VALIDATION_EXAMPLES,
@@ -55,5 +56,5 @@ def _shrink_weak_directions(weight: Tensor, share: float) -> None:
     but would also flatten the sharp features of the active ones.
     """
     left, values, right = torch.linalg.svd(weight.cpu(), full_matrices=False)
-    values *= 1 - share * (1 - values / values[0].clamp(min=1e-30))
+    values *= 1 - share * (1 - values / values[0].clamp(min=TINY_SINGLE))
     weight.copy_(left * values @ right)

@@ -18,13 +18,12 @@ from scipy import special
 
 from torchep.data.visits import Visits
 from torchep.methods.discrete.words import Alphabet, WordCounts, Words
+from torchep.stats.tolerances import LEAST_EXPECTED, SINGLE, TINY_SINGLE
 
 # For a Poisson count n of mean λ, log(n + ½) has the mean log λ up to terms in 1 / λ².
 PSEUDO_COUNT = 0.5
 # Two states fix the state before each visit, so that their memory first shows at order 3.
 TESTED_ORDER = 3
-# Pearson's statistic has its chi-square distribution from about this many expected counts.
-_LEAST_EXPECTED = 5
 
 
 def affinity(forward: np.ndarray, backward: np.ndarray) -> np.ndarray:
@@ -101,10 +100,10 @@ def memory_p_value(words: Words) -> float:
     for order in range(2, TESTED_ORDER + 1):
         counts = words.counts(order)
         expected, variance = _expected(words, counts.words, order)
-        common = expected >= _LEAST_EXPECTED
+        common = expected >= LEAST_EXPECTED
         misfit = np.square(counts.values - expected)[common] @ (1 / expected[common])
         # Where the margins fix every count, as for two states at order 2, there is nothing to test.
-        if (freedom := variance[common].sum()) > 1e-6:
+        if (freedom := variance[common].sum()) > SINGLE:
             p_values.append((TESTED_ORDER - 1) * special.chdtrc(max(freedom, 1), misfit))
     return float(min(p_values))
 
@@ -141,5 +140,5 @@ def _expected(words: Words, wanted: np.ndarray, order: int) -> tuple[np.ndarray,
         margins.append(count(lambda w: w // alphabet.base % alphabet.base))
     shares = np.array(margins) / middle
     joint = shares.prod(0)
-    fitted = joint * (1 + (1 / np.maximum(shares, 1e-30) - 1).sum(0))
+    fitted = joint * (1 + (1 / np.maximum(shares, TINY_SINGLE) - 1).sum(0))
     return middle * joint, 1 - fitted

@@ -36,6 +36,7 @@ from torchep.methods.method import CrossFit, Extras, Method, Model
 from torchep.methods.request import Request
 from torchep.results import Markov
 from torchep.stats.interval import Scores
+from torchep.stats.tolerances import DOUBLE, TINY
 
 # With fewer jumps for each state, hardly any jump is seen twice.
 _JUMPS_PER_STATE = 10
@@ -96,7 +97,7 @@ class Discrete(Method[DiscreteModel]):
         words = Words(visits, Alphabet.fitted(visits, states))
         plain = self.markov or memory_p_value(words) > _WORTH_TRYING
         order, model = (1, None) if plain else self._choose(training, words)
-        chain, duration = Chain.fitted(words, order), max(visits.duration * dt, 1e-300)
+        chain, duration = Chain.fitted(words, order), max(visits.duration * dt, TINY)
         entropy, gain = chain.sums(words)[0], 0.0
         if model is not None:
             gain = float(model.entropy(visits).sum(dtype=np.float64)) - entropy
@@ -116,7 +117,7 @@ class Discrete(Method[DiscreteModel]):
             hidden=model,
             trained=model is not None or order > TESTED_ORDER,
             in_sample=(entropy + gain) / duration,
-            systematic=float(error / max(entropy + gain, error, 1e-300)),
+            systematic=float(error / max(entropy + gain, error, TINY)),
             memory=_relaxation_time(visits, jumps) * dt,
             gain=gain / duration,
         )
@@ -233,7 +234,7 @@ def _relaxation_time(visits: Visits, jumps: np.ndarray) -> float:
     laplacian = (np.diag(traffic.sum(1)) - traffic) / np.sqrt(np.outer(time[seen], time[seen]))
     rates = np.linalg.eigvalsh(laplacian)
     # Each set of states that never meets the others has an eigenvalue of zero.
-    moving = rates[rates > 1e-12 * rates.max(initial=0)]
+    moving = rates[rates > DOUBLE * rates.max(initial=0)]
     return float(1 / moving[0]) if len(moving) else 0.0
 
 

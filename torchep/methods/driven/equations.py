@@ -23,6 +23,7 @@ from torchep.methods.driven.noise import Diffusion
 from torchep.methods.driven.pieces import Regression, halved, validated
 from torchep.methods.driven.sums import Features
 from torchep.stats.delta import Sums
+from torchep.stats.tolerances import TINY
 
 # Cubic weights follow half of an oscillation, or a decay by e⁻³, to a thousandth of its entropy.
 DEGREE = 3
@@ -155,8 +156,8 @@ class TimedEquations:
         currents = self.sums["currents"].sum(0) + triangle * self.sums["triangles"].sum(0)
         mean = (self.whitened(currents, self.per_repeat) * weights).sum((1, 2))
         m, v, plain = (np.add.reduceat(y, edges[:-1]) for y in (mean, variance, middle))
-        scale = np.repeat(m / np.maximum(v, plain / _MOST_CORRECTION + 1e-300), np.diff(edges))
-        entropy = 2 * scale * np.repeat(m / np.maximum(plain, 1e-300), np.diff(edges)) * middle
+        scale = np.repeat(m / np.maximum(v, plain / _MOST_CORRECTION + TINY), np.diff(edges))
+        entropy = 2 * scale * np.repeat(m / np.maximum(plain, TINY), np.diff(edges)) * middle
         return TimedWeights(weights * scale[:, None, None], float(triangle), decay, entropy)
 
     def _gram(self, kind: int) -> np.ndarray:

@@ -23,6 +23,7 @@ from torchep.methods.driven.noise import fit_diffusion
 from torchep.methods.driven.nonlinearity import nonlinearity_in_time, position_moments
 from torchep.methods.driven.sums import Features
 from torchep.methods.request import Request
+from torchep.stats.tolerances import DOUBLE, TINY
 from torchep.training.descent import DESCENT_OPTIONS, Descent
 
 # A field that changes by the share R of its square from step to step loses R/12 of its entropy to
@@ -120,7 +121,7 @@ def fit_driven(
         too_fast=too_fast,
         variation=shape.variation,
         in_sample=rate,
-        memory=diffusion.stride * dt / max(diffusion.decay, 1e-12),
+        memory=diffusion.stride * dt / max(diffusion.decay, DOUBLE),
         systematic=float(np.sqrt(np.square(errors).sum() + shape.variation)),
         unresolved=lost * rate + unresolved + equations.unresolved / duration,
         # Anything more than this may hold a current that the fixed grids of the test do not show.
@@ -135,7 +136,7 @@ def _too_fast(equations: TimedEquations, weights: np.ndarray) -> float:
     followed = counted & np.append(counted[1:], counted[0] and equations.clock.cyclic)
     change = (np.roll(weights, -1, 0) - weights) * followed[:, None, None]
     roughness = np.vdot(change, (gram + np.roll(gram, -1, 0)) @ change) / 2
-    return _LOST_PER_ROUGHNESS * roughness / max(np.vdot(weights, gram @ weights), 1e-300)
+    return _LOST_PER_ROUGHNESS * roughness / max(np.vdot(weights, gram @ weights), TINY)
 
 
 def _spread(linear: Features, gram: np.ndarray, step_size: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from torchep.methods.driven.equations import DEGREE, TimedEquations
 from torchep.methods.driven.network import network_features
 from torchep.methods.driven.sums import Features
 from torchep.options import FieldSpec
+from torchep.stats.tolerances import DOUBLE
 from torchep.training.descent import Descent, Progress
 
 # The Gaussians that are tried first, and the most entries of Σ over all bins.
@@ -52,7 +53,7 @@ class TimedBases(Bases):
         equations, validation = self.equations[levels[0]], self.training.validation
         regression, others = equations.regression, self.training.pairs[validation].all(0)
         share = regression.steps[others].sum(0) / np.maximum(regression.steps.sum(0), 1)
-        targets = regression.targets[others].sum(0) / np.maximum(share, 1e-9)[:, None, None]
+        targets = regression.targets[others].sum(0) / np.maximum(share, DOUBLE)[:, None, None]
         weights = regression.solve(equations.edges, targets)
         # The sums are of one repeat, and are scaled up to all the training data.
         parts = 2 * (regression.targets[validation] * weights).sum((1, 2, 3))

@@ -24,6 +24,7 @@ from torch import Tensor
 
 from torchep.currents import not_finite
 from torchep.data.blocks import Blocks
+from torchep.data.sample import sample_size
 from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host, widest_float
 from torchep.methods.driven.equations import TimedEquations, TimedWeights
@@ -32,7 +33,6 @@ from torchep.methods.driven.sums import Features, TimedSteps, binned, currents_o
 
 # The finite difference, in z. It is small beside any bump, and large beside float32's rounding.
 _NUDGE = 3e-3
-_SCORE_VALUES, _LEAST_FRAMES = 2**17, 2**15
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def measure(
 def density_slopes(equations: TimedEquations, training: Trajectories) -> np.ndarray:
     """Return the (bins, features, rank) weights of ∇ln p, from a sample of the training data."""
     features, clock = equations.features, equations.clock
-    steps = sampled(training, clock, max(_SCORE_VALUES // len(features.to_steps), _LEAST_FRAMES))
+    steps = sampled(training, clock, sample_size(4 * len(features.to_steps)))
     values, bins = features(steps.x)[:, : equations.size], steps.bins.cpu().numpy()
     middle = steps.middle(values).to(widest_float(values.device))
     slopes = torch.stack([slope.sum(1) for slope in _slopes(equations, steps, values)], -1)

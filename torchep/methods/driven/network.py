@@ -18,6 +18,7 @@ from torchep.methods.diffusion.features import train_features
 from torchep.methods.driven.equations import TimedEquations
 from torchep.methods.driven.sums import Features, sampled
 from torchep.options import FieldSpec
+from torchep.stats.tolerances import SINGLE, TINY_SINGLE
 from torchep.training.descent import Descent, Progress
 
 # A network's output varies in time as a sum of so many cosines. That only shapes its features.
@@ -68,7 +69,9 @@ def network_features(
     head = to_host(network.head.weight).T
     weights = np.pad(head, ((len(basis.weight) - len(head), 0), (0, 0)))
     # Descent finds good units long before it finds their weights, so every unit keeps a small say.
-    weights = np.hstack([weights / max(np.linalg.norm(head), 1e-30), _SAY * np.eye(len(weights))])
+    weights = np.hstack(
+        [weights / max(np.linalg.norm(head), TINY_SINGLE), _SAY * np.eye(len(weights))]
+    )
     return combinations(Features(basis, linear.to_steps), weights, scales)[0], progress
 
 
@@ -82,11 +85,11 @@ def combinations(
     """
     linear = 1 + features.basis.coordinates.inputs
     values = to_host(features(features.to_steps.new_tensor(scales.positions)))
-    explained = np.linalg.lstsq(values[:, :linear], values[:, linear:], rcond=1e-6)[0]
+    explained = np.linalg.lstsq(values[:, :linear], values[:, linear:], rcond=SINGLE)[0]
     apart = np.vstack([-explained, np.eye(features.size - linear)]) @ weights[linear:]
     _, sizes, directions = np.linalg.svd(values @ apart / np.sqrt(len(values)), full_matrices=False)
     kept = np.flatnonzero(sizes > 1e-3 * sizes[0])[:MOST_COMBINATIONS]
     mixing = np.hstack([np.eye(features.size, linear), apart @ directions[kept].T / sizes[kept]])
     mixed = features.to_steps.new_tensor(mixing, dtype=torch.float32)
-    projection = np.linalg.lstsq(values @ mixing, values, rcond=1e-6)[0]
+    projection = np.linalg.lstsq(values @ mixing, values, rcond=SINGLE)[0]
     return Features(features.basis, features.to_steps, mixed), projection

@@ -13,15 +13,17 @@ import numpy as np
 
 from torchep.data.blocks import Blocks
 from torchep.data.clock import Clock
+from torchep.methods.diffusion.calibration import MOST_VARIANCE_ERROR
 from torchep.methods.diffusion.equations import LEAST_DIFFUSION
 from torchep.methods.diffusion.extrapolation import LAGS, decay_of, exposure_of, zero_lag_weights
 from torchep.methods.driven.pieces import Regression
 from torchep.methods.driven.sums import Features, step_products
 from torchep.stats.delta import Sums
 from torchep.stats.linear_algebra import matrix_power
+from torchep.stats.tolerances import DOUBLE, MATERIAL
 
 # The relative error of C up to which the last lag is affordable, and up to which any other is.
-_MOST_ERRORS = (np.inf, 0.25, 0.25, 0.05)
+_MOST_ERRORS = (np.inf, MOST_VARIANCE_ERROR, MOST_VARIANCE_ERROR, MATERIAL)
 # The relative error of C on the shortest piece. Dividing by it biases the rate by its square.
 _PIECE_ERROR = 0.2
 # On a short piece, scatter could take C to zero. It is kept above this share of the piece's plain
@@ -105,7 +107,7 @@ def fit_diffusion(
     shares = np.trace(np.linalg.pinv(spread, hermitian=True) @ variances, axis1=1, axis2=2) / rank
     decay = decay_of(np.array([2.0, 2 - np.diff(shares, prepend=0)[:2][-1]]))
 
-    step = variances[0] / stride + 1e-12 * np.eye(rank)
+    step = variances[0] / stride + DOUBLE * np.eye(rank)
     unit = matrix_power(step, -0.5)
     for lags in range(most, 0, -1):
         weights = zero_lag_weights(lags, 1, decay, exposure, offset=True)

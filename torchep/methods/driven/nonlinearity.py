@@ -16,25 +16,30 @@ from torch import Tensor
 
 from torchep.data.blocks import Blocks
 from torchep.data.conversion import from_rows
-from torchep.data.splits import LEAST_STEPS, split
+from torchep.data.sample import sample_size
+from torchep.data.splits import BLOCKS, LEAST_STEPS, split
 from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host
+from torchep.methods.diffusion.nonlinearity import (
+    FARTHEST,
+    Nonlinearity,
+    departures,
+    is_real,
+    variation,
+    wave_design,
+    wave_features,
+)
 from torchep.methods.driven.equations import TimedEquations
 from torchep.methods.driven.sums import TimedSteps, sampled
 from torchep.methods.overdamped.frames import Frames
-from torchep.methods.overdamped.nonlinearity import Nonlinearity, nonlinearity_of
-from torchep.stats.linear_algebra import cholesky, whitened
-from torchep.stats.significance import agreement, agreement_p_value, distant_pairs
-
-_TESTED_VALUES, _LEAST_FRAMES = 2**19, 2**16
-# As in the steady test: the level, and the waves on which the noise is regressed, in spreads.
-_LEVEL, _WAVENUMBERS = 1e-4, (0.8, 2.0)
-_GROUPS, _MOST_SQUARE = 48, 16.0
+from torchep.methods.overdamped.nonlinearity import nonlinearity_of
+from torchep.stats.significance import distant_pairs
+from torchep.stats.tolerances import SINGLE, TINY, TINY_SINGLE
 
 
 def position_moments(gram: np.ndarray, straight: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each bin's mean and covariance of the ``straight`` z, from the ``gram`` of [1, z]."""
-    moments = gram[:, : 1 + straight, : 1 + straight] / np.maximum(gram[:, :1, :1], 1e-300)
+    moments = gram[:, : 1 + straight, : 1 + straight] / np.maximum(gram[:, :1, :1], TINY)
     mean = moments[:, 0, 1:]
     return mean, moments[:, 1:, 1:] - mean[:, :, None] * mean[:, None]
 
@@ -43,9 +48,9 @@ def nonlinearity_in_time(data: Trajectories, linear: TimedEquations) -> Nonlinea
     """Test the training ``data``, whose ``linear`` equations are known."""
     steps, tested = standard_sample(data, linear)
     if tested.steps < 2 * LEAST_STEPS:
-        return Nonlinearity(any(tested.period), 0.0)
-    if not nonlinearity_of(Frames.fitted(Blocks(split(tested, 5))), markov=False).found:
-        return Nonlinearity(False, 0.0)
+        return Nonlinearity(any(tested.period))
+    if not nonlinearity_of(Frames.fitted(Blocks(split(tested, 2))), markov=False).found:
+        return Nonlinearity(False)
     coordinates = linear.features.basis.coordinates
     straight = coordinates.whitening.shape[1]
     positions = torch.cat([tested.frames[:][:, :straight], coordinates(steps.x)[:, straight:]], 1)
@@ -56,7 +61,7 @@ def standard_sample(data: Trajectories, linear: TimedEquations) -> tuple[TimedSt
     """Return a sample of ``data``, and the same in standard units. Angles stay as they are."""
     coordinates = linear.features.basis.coordinates
     angles = np.flatnonzero(to_host(coordinates.phases).any(1)).tolist()
-    steps = sampled(data, linear.clock, max(_TESTED_VALUES // coordinates.outputs, _LEAST_FRAMES))
+    steps = sampled(data, linear.clock, sample_size(coordinates.outputs))
     z = _standardised(coordinates(steps.x)[:, : coordinates.whitening.shape[1]], steps, linear)
     rows = torch.cat([z, steps.x[:, angles]], 1).contiguous()
     tracks = np.cumsum(np.diff(steps.tracks, prepend=steps.tracks[0]) != 0)
@@ -68,7 +73,11 @@ def standard_sample(data: Trajectories, linear: TimedEquations) -> tuple[TimedSt
 def _standardised(z: Tensor, steps: TimedSteps, linear: TimedEquations) -> Tensor:
     mean, covariance = position_moments(linear.sums["grams"][:, 0], z.shape[1])
     values, vectors = np.linalg.eigh(covariance)
-    unit = vectors / np.sqrt(values.clip(1e-6 * values.max(initial=1e-30)))[:, None] @ vectors.mT
+    unit = (
+        vectors
+        / np.sqrt(values.clip(SINGLE * values.max(initial=TINY_SINGLE)))[:, None]
+        @ vectors.mT
+    )
     # A frame lies between two steps' middles, where the moments are known.
     last = steps.chunk.remaining == 0
     result = torch.zeros_like(z)
@@ -88,20 +97,16 @@ def _variation(positions: np.ndarray, steps: TimedSteps, linear: TimedEquations)
     u, bins = to_host(linear.features.moves(steps)), linear.clock.bin_of(steps.frames[pairs])
     squares, counts = np.square(u[pairs + 1] - u[pairs]), np.maximum(np.bincount(bins), 1)
     means = np.column_stack([np.bincount(bins, column) for column in squares.T]) / counts[:, None]
-    excess = np.minimum(squares / np.maximum(means[bins], 1e-300), _MOST_SQUARE)
-    excess -= excess.mean(0)
+    excess = np.minimum(squares / np.maximum(means[bins], TINY), FARTHEST**2)
     # The drift moves both steps alike, as seen from where the first begins.
-    phases = np.multiply.outer(positions[pairs], _WAVENUMBERS).reshape(len(pairs), -1)
-    phases = phases.astype(np.float32)
-    waves = np.hstack([np.sin(phases), np.cos(phases)])
-    waves -= waves.mean(0)
-    groups = np.array_split(np.arange(len(pairs)), _GROUPS)
-    sums = np.stack([waves[group].T @ excess[group] for group in groups])
-    z = whitened(cholesky(waves.T @ waves / len(waves), 1e-3), sums)
-    apart = distant_pairs(np.ones(_GROUPS - 1, bool))
-    if agreement_p_value(z, apart) >= _LEVEL:
+    axes, ones = np.eye(positions.shape[1]), np.ones((len(pairs), 1))
+    design, z = wave_design(axes, [axes]), np.hstack([ones, positions[pairs]]).T
+    features = wave_features(*(torch.from_numpy(m).float() for m in (design, z))).numpy()
+    groups, targets = np.array_split(np.arange(len(pairs)), BLOCKS), np.hstack([excess, ones])
+    cross = np.stack([features[:, group] @ targets[group] for group in groups])
+    noise, apart = departures(cross, features)[:, 1:], distant_pairs(np.ones(BLOCKS - 1, bool))
+    if not is_real(noise, apart):
         return 0.0
-    # The camera's noise is uniform, and dilutes the variation. Without it, Var a is 2C.
-    share = 2 * np.trace(linear.diffusion.matrices.mean(0)) / squares.mean(0).sum()
-    found = agreement(z, np.array(list(map(len, groups))), apart) / squares.shape[1]
-    return float(max(found, 0) / np.clip(share, 0.1, 1) ** 2)
+    # Without a camera's noise, Var a is 2C.
+    diffusive = 2 * np.trace(linear.diffusion.matrices.mean(0)) / squares.mean(0).sum()
+    return variation(noise, cross[:, 0, -1], apart, diffusive) / squares.shape[1]

@@ -21,8 +21,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse, special
 
-from torchep.data.trajectories import counting
-from torchep.stats.tolerances import CERTAIN, TO_GROW
+from torchep.data.trajectories import CHUNK_VALUES, counting
+from torchep.stats.tolerances import CERTAIN, DOUBLE, TINY, TO_GROW
 
 # The expected number of needless breaks. One adds scatter to the total, and a kink to the curve.
 _FALSE_BREAKS = 0.05
@@ -30,7 +30,6 @@ _FALSE_BREAKS = 0.05
 _MATERIAL = 0.1
 # Each grid of equal pieces is this many times as fine as the last.
 _REFINEMENT = 4
-_BATCH_VALUES = 2**21
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ class Regression:
     def gains(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         """Return each piece's gain, its noise, its number of weights and its ceiling: (n, 4)."""
         size, (blocks, _, features, outputs) = self.degree + 1, self.targets.shape
-        batch = max(_BATCH_VALUES // (size * features * max(size * features, blocks * outputs)), 1)
+        batch = max(CHUNK_VALUES // (size * features * max(size * features, blocks * outputs)), 1)
         if len(starts) > batch:
             cuts = range(batch, len(starts), batch)
             parts = zip(np.split(starts, cuts), np.split(stops, cuts), strict=True)
@@ -106,8 +105,8 @@ class Regression:
         """Test by Fisher's F whether ``more`` weights gain over ``fewer`` only by chance."""
         gain, noise, weights = (more[..., i] - fewer[..., i] for i in range(3))
         # A block's positions add to its scatter, and not to the error of the weights.
-        noise = np.minimum(noise, np.maximum(weights, 1e-9) * more[..., 3])
-        ratio = np.where((weights > 0.5) & (noise > 0), gain / np.maximum(noise, 1e-300), 0.0)
+        noise = np.minimum(noise, np.maximum(weights, DOUBLE) * more[..., 3])
+        ratio = np.where((weights > 0.5) & (noise > 0), gain / np.maximum(noise, TINY), 0.0)
         weights = np.maximum(weights, 0.5)
         return special.fdtrc(weights, weights * max(len(self.targets) - 1, 1), ratio.clip(0))
 

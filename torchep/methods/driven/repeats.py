@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchep.data.clock import Clock, between
-from torchep.data.splits import LEAST_STEPS, Split
+from torchep.data.splits import BLOCKS, LEAST_STEPS, Split
 from torchep.data.trajectories import Trajectories, counting
 from torchep.errors import InputError
 from torchep.methods.driven.sums import TimedSteps
+from torchep.stats.tolerances import SINGLE
 
 # Two to a fold. With fewer, no sign test could reach p < 0.05 and no error could be measured.
 LEAST_REPEATS = 10
@@ -22,7 +23,6 @@ LEAST_CYCLE_FRAMES = 4
 # A time counts if it has this share of the repeats of the best-covered one, and half of the least
 # number. Its error would otherwise swamp the total's.
 _LEAST_COVERAGE = 0.05
-_BLOCKS = 60
 # These bound the sums in memory: the bins, and the bins times the entries of a linear field's Σ.
 _MOST_BINS, _MOST_ENTRIES, _LEAST_BINS = 2048, 2**14, 16
 
@@ -77,7 +77,7 @@ def aligned(data: Trajectories, cycle: float | None, folds: int, rank: int) -> R
         data, length = _dealt(between(data, start, stop + 1)), float(stop - start)
     else:
         start, length = 0, cycle / data.time_step
-        if length < LEAST_CYCLE_FRAMES - 1e-6:
+        if length < LEAST_CYCLE_FRAMES - SINGLE:
             raise InputError(
                 f"A cycle of {cycle:g} is only {length:.3g} frames, and at least "
                 f"{LEAST_CYCLE_FRAMES} are needed to follow it. Give the cycle in the time unit of "
@@ -172,14 +172,14 @@ def _dealt(data: Trajectories) -> Trajectories:
     # Multiples of the golden ratio spread any run of neighbours evenly.
     turn = np.empty(len(first))
     turn[np.lexsort([last, first])] = np.arange(len(first)) * (math.sqrt(5) - 1) / 2 % 1
-    block = (np.argsort(np.argsort(turn)) * min(_BLOCKS, len(turn))) // len(turn)
+    block = (np.argsort(np.argsort(turn)) * min(BLOCKS, len(turn))) // len(turn)
     order = np.argsort(block[place], kind="stable")
     return data.ranges(order, data.starts[order], data.stops[order])
 
 
 def _split(data: Trajectories, first_steps: np.ndarray, tracks: np.ndarray, folds: int) -> Split:
     """Cut between repeats, which begin at ``first_steps`` and belong to ``tracks``."""
-    count = min(_BLOCKS, len(first_steps))
+    count = min(BLOCKS, len(first_steps))
     firsts = -(-np.arange(count) * len(first_steps) // count)
     joined = tracks[firsts[1:]] == tracks[firsts[1:] - 1]
     edges = np.append(first_steps[firsts], data.steps)

@@ -24,13 +24,13 @@ from torch import Tensor
 from torchep.data.blocks import Blocks
 from torchep.data.clock import Clock
 from torchep.data.columns import by_columns, joined, take_rows, times
-from torchep.data.trajectories import Chunk, Trajectories, counting
+from torchep.data.trajectories import CHUNK_VALUES, Chunk, Trajectories, counting
 from torchep.devices import all_to_host, piece_size, to_host, widest_float
 from torchep.fields import BasisField
 from torchep.stats.delta import Sums
 
-# These set speed and memory, and no result. Products over fewer repeats at a time are slow.
-_CHUNK_VALUES, _LEAST_REPEATS = 2**19, 16
+# This sets speed, and no result. Products over fewer repeats at a time are slow.
+_LEAST_REPEATS = 16
 # A prime keeps the runs of a sample from meeting the same part of every cycle.
 _RUN_FRAMES = 1021
 
@@ -143,7 +143,7 @@ def _laid_out(clock: Clock, first: bytes, lengths: bytes, device: torch.device) 
 
 def stream(data: Trajectories, clock: Clock, width: int) -> Iterator[TimedSteps]:
     """Yield all steps, with room for ``width`` computed values for each frame."""
-    frames = piece_size(data.device, _CHUNK_VALUES) // max(width, data.dimensions, 8)
+    frames = piece_size(data.device, CHUNK_VALUES) // max(width, data.dimensions, 8)
     frames = max(frames, _LEAST_REPEATS * clock.bins)
     return (TimedSteps(chunk, data, clock) for chunk in data.chunks(frames))
 

@@ -20,6 +20,7 @@ from torchep.methods.general.scores import (
 from torchep.methods.method import CrossFit, Extras, Method, Model
 from torchep.methods.request import Request
 from torchep.stats.interval import Scores
+from torchep.stats.tolerances import TINY
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +64,7 @@ class GivenModel(Method[Scaled]):
 
     def extras(self, fit: CrossFit[Scaled]) -> Extras:
         count, _, squares = self._sums(fit.blocks).sum(0)
-        spread = np.sqrt(squares / count / max(float(self.series.moments[1]), 1e-300))
+        spread = np.sqrt(squares / count / max(float(self.series.moments[1]), TINY))
         evidence = ModelEvidence(**series_facts(fit, fit.models[0].memory), spread=float(spread))
         return series_extras(fit, evidence, self.series)
 

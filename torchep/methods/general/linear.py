@@ -20,6 +20,7 @@ from torchep.fields.autoregression import Autoregression
 from torchep.fields.past import Past
 from torchep.methods.general.windows import grams
 from torchep.stats.interval import Scores
+from torchep.stats.tolerances import DOUBLE, SINGLE, TINY
 
 # Each of so many parts of the training data is left out in turn, to choose the memory.
 _PARTS = 4
@@ -94,14 +95,14 @@ class LinearFit:
         level = slice(past.size(1) - past.straight, past.size(1))
         restoring = _inverse_factor(self.gram[0])[past.size() :, level]
         least = linalg.svdvals(restoring @ _factor(self.gram[0][level, level]))[-1]
-        return float(0.5 / max(least, 1e-6) ** 2)
+        return float(0.5 / max(least, SINGLE) ** 2)
 
     @property
     def trend(self) -> float:
         """The share of the training data's rate that goes if the mean of v is taken out."""
         centred = self.gram - self.gram[:, :, :1] * self.gram[:, :1]
         whole = _entropy(self.gram, self.longest.rank)
-        return 1 - _entropy(centred[:, 1:, 1:], self.longest.rank) / max(whole, 1e-300)
+        return 1 - _entropy(centred[:, 1:, 1:], self.longest.rank) / max(whole, TINY)
 
     @property
     def whitening(self) -> np.ndarray:
@@ -171,7 +172,7 @@ def _losses(fitting: np.ndarray, validation: np.ndarray, past: Past) -> np.ndarr
 def _factor(gram: np.ndarray) -> np.ndarray:
     """Return the lower Cholesky factor, with the least ridge that makes it exist."""
     # The floor serves entries that never change. Positions have unit spread.
-    diagonal = np.diag(np.abs(gram.diagonal()) + 1e-12)
+    diagonal = np.diag(np.abs(gram.diagonal()) + DOUBLE)
     for ridge in _RIDGES:
         factor, failed = linalg.lapack.dpotrf(gram + ridge * diagonal, lower=True)
         if not failed:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from torchep.data.blocks import Blocks
+from torchep.data.sample import SAMPLE_FRAMES
 from torchep.devices import to_host
 from torchep.diagnostics.evidence import SeriesEvidence
 from torchep.errors import InputError
@@ -36,8 +37,6 @@ from torchep.results import Curve
 from torchep.stats.interval import Scores
 from torchep.training.descent import DESCENT_OPTIONS
 
-# So many windows give ⟨h²⟩ to about 2%.
-_MOMENT_WINDOWS = 2**15
 # The error that a network's misfit leaves, as seen in ``python -m benchmarks.accuracy.memory``.
 _NETWORK_ERROR = 0.05
 
@@ -89,7 +88,7 @@ class General(Method[GeneralModel]):
             series, tried = fit_network(linear, training, request)
         trained = series.network is not None
         # A network's mean comes from this sample too, so it gets a larger one.
-        sample = sampled_windows(data, series.past, _MOMENT_WINDOWS * 4**trained)
+        sample = sampled_windows(data, series.past, SAMPLE_FRAMES * 4**trained)
         count, total, squares = to_host(torch.stack([powers(series, v) for v in sample]).sum(0))
         mean = total / count if trained else linear.rates[-1] * dt
         series.moments.copy_(series.moments.new_tensor([mean, squares / count]))

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from torchep.data.blocks import Blocks
+from torchep.data.sample import SAMPLE_FRAMES
 from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host
 from torchep.errors import InputError
@@ -16,8 +17,8 @@ from torchep.stats.gaussianity import nonlinearity, shape
 from torchep.training.descent import VALIDATION_EXAMPLES, Descent, Examples
 
 # The tests' level. It is strict because their tails are heavier than chi-square's, and a false
-# alarm costs seconds. So many windows show a gain of 0.003 at this level.
-_LEVEL, _TEST_WINDOWS = 1e-5, 2**15
+# alarm costs seconds. A sample shows a gain of 0.003 at this level.
+_LEVEL = 1e-5
 # Fewer windows than this cannot fix the network's weights, of which there are about 6,000.
 _LEAST_WINDOWS = 5000
 # The network reads at least an acceleration and the frame before it, and at most 24 frames: a
@@ -30,7 +31,7 @@ _TRAINING_VALUES, _BATCH = 2**24, 1024
 def is_gaussian(fit: LinearFit, data: Trajectories) -> bool:
     """Whether a sample of the ``data`` that gave ``fit`` leaves residuals like Gaussian noise."""
     past = fit.model.past
-    both = torch.cat(list(sampled_windows(data, past, _TEST_WINDOWS)), -1)
+    both = torch.cat(list(sampled_windows(data, past, SAMPLE_FRAMES)), -1)
     # A linear equation of motion may still have a nonlinear reverse, so both directions are tried.
     for v, filters in zip(both, fit.model.filters, strict=True):
         residuals = to_host(filters @ v).T

@@ -17,6 +17,7 @@ from torchep.methods.method import CrossFit, Extras
 from torchep.results import Curve, Curves
 from torchep.stats.delta import Sums
 from torchep.stats.interval import Scores
+from torchep.stats.tolerances import TINY
 
 
 def noise(mean: float, square: float) -> float:
@@ -24,7 +25,7 @@ def noise(mean: float, square: float) -> float:
 
     The predicted part is a quadratic form, whose mean square is 2⟨h⟩² for a rotation in a plane.
     """
-    return max(square - 2 * mean**2, (square - mean**2) / 2, 1e-300)
+    return max(square - 2 * mean**2, (square - mean**2) / 2, TINY)
 
 
 def noise_ratio(series: Autoregression) -> float:
@@ -36,7 +37,7 @@ def noise_ratio(series: Autoregression) -> float:
 def scores_of(series: Autoregression, sums: np.ndarray, scale: float, dt: float) -> Scores:
     count, total, squares = sums.T
     mean, square = sums.sum(0)[1:] / max(count.sum(), 1)
-    spread = scale**2 * noise_ratio(series) * noise(mean, square) * squares / max(square, 1e-300)
+    spread = scale**2 * noise_ratio(series) * noise(mean, square) * squares / max(square, TINY)
     return Scores(count * dt, scale * total, spread)
 
 

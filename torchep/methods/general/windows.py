@@ -11,7 +11,7 @@ from torch import Tensor
 from torchep.data.blocks import Blocks
 from torchep.data.sample import Sample
 from torchep.data.scales import moving_directions
-from torchep.data.trajectories import Chunk, Trajectories, counting
+from torchep.data.trajectories import CHUNK_VALUES, Chunk, Trajectories, counting
 from torchep.devices import to_host, widest_float
 from torchep.errors import InputError
 from torchep.fields.past import WIDTHS, Past
@@ -30,8 +30,6 @@ _KEPT = ((4, 0.1), (8, 0.5), (np.inf, 0.8))
 _STEPS_PER_FRAME, _LEAST_REACH, _STRETCH = 600, 6, 4
 # Whitening by more than this, after the sums are taken, would leave too few digits.
 _MOST_CONDITION = 1e3
-# This sets speed and memory, and no result.
-_CHUNK_VALUES = 2**19
 
 
 def affordable_boxes(data: Trajectories, components: int | None, stretched: bool = False) -> int:
@@ -74,7 +72,7 @@ def _past(
 
 def windows(data: Trajectories, past: Past) -> Iterator[Tensor]:
     """Stream the (2, size + rank, windows) vectors v of all windows in ``data``, each once."""
-    size = max(_CHUNK_VALUES // max(past.size(), data.dimensions), 4 * past.reach)
+    size = max(CHUNK_VALUES // max(past.size(), data.dimensions), 4 * past.reach)
     pieces = _pieces(data, past.reach, size)
     if len(pieces.starts):
         for chunk in pieces.chunks(size + past.reach):

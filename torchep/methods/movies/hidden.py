@@ -27,15 +27,15 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial import KDTree
 
+from torchep.data.scales import LEAST_VARIANCE
 from torchep.data.trajectories import Chunk, Trajectories, frame_numbers
 from torchep.devices import to_host
+from torchep.stats.tolerances import DOUBLE, TINY
 
 # These bound the cost. A hundred terms are degree 5 in three coordinates, and degree 2 in twelve.
 _SAMPLE_VALUES, _MOST_FRAMES, _RUN_FRAMES, _SURPRISES = 2**22, 2**17, 2**11, 2**14
 _MOST_DEGREE, _MOST_TERMS, _FRAMES_PER_TERM = 5, 100, 50
 _ANCHORS, _NEIGHBOURS, _ITERATIONS = 2**12, 4, 30
-# A combination with this share of the largest variance is float32's rounding of the others.
-_LEAST_VARIANCE = 1e-10
 # The lag doubles while the candidate keeps this share of its memory. Slow and fast combinations
 # then differ by more than their noise.
 _KEPT_MEMORY = 0.85
@@ -68,7 +68,7 @@ def hidden_coordinates(components: Trajectories) -> tuple[np.ndarray, np.ndarray
     runs = components.sample(frames, _RUN_FRAMES)
     y = to_host(runs.x) - to_host(runs.x).mean(0)
     values, vectors = np.linalg.eigh(covariance := y.T @ y / len(y))
-    moving = values > _LEAST_VARIANCE * values[-1]
+    moving = values > LEAST_VARIANCE * values[-1]
     whitening = vectors[:, moving] / np.sqrt(values[moving])
     y, trends = y @ whitening, _trends(components, runs)
     surprise = cache(partial(_surprise, y, runs))
@@ -79,7 +79,7 @@ def hidden_coordinates(components: Trajectories) -> tuple[np.ndarray, np.ndarray
     while (count := chosen.shape[1]) < y.shape[1]:
         z, free = y @ chosen, np.linalg.qr(chosen, "complete")[0][:, count:]
         terms = np.column_stack([*_powers(z), trends])
-        rest = y - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ y, rcond=1e-12)[0]
+        rest = y - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ y, rcond=DOUBLE)[0]
         spread, lag = free.T @ (rest.T @ rest) @ free / len(y), 1
         memories, directions = _memories(spread, surprise(1).along(free))
         if comb(count + 2, 2) > _MOST_TERMS:
@@ -130,9 +130,9 @@ def _surprise(y: np.ndarray, runs: Chunk, lag: int) -> _Surprise:
     ends, some = (y[first], y[first + lag]), slice(None, None, -(-len(first) // _SURPRISES))
     grams, cross = [end.T @ end for end in ends], ends[0].T @ ends[1]
     # A movie without noise may predict itself to within rounding.
-    squares, sample = _LEAST_VARIANCE * np.eye(y.shape[1]), []
+    squares, sample = LEAST_VARIANCE * np.eye(y.shape[1]), []
     for known, products in enumerate((cross, cross.T)):
-        slopes = np.linalg.lstsq(grams[known], products, rcond=1e-12)[0]
+        slopes = np.linalg.lstsq(grams[known], products, rcond=DOUBLE)[0]
         squares += (grams[1 - known] - products.T @ slopes) / (2 * len(first))
         sample.append(ends[1 - known][some] - ends[known][some] @ slopes)
     return _Surprise(squares, np.vstack(sample))
@@ -152,7 +152,7 @@ def _steadiest(start: np.ndarray, spread: np.ndarray, surprise: _Surprise) -> np
     def loss(u: np.ndarray) -> tuple[float, np.ndarray]:
         along = e @ u
         cubes = along * along * along
-        fourth, second = cubes @ along + 1e-300, abs(u @ r @ u) + 1e-300
+        fourth, second = cubes @ along + TINY, abs(u @ r @ u) + TINY
         return np.log(fourth) / 2 - np.log(second), 2 * (cubes @ e / fourth - r @ u / second)
 
     options = {"maxiter": _ITERATIONS}
@@ -176,9 +176,9 @@ def _slaved(rest: np.ndarray, z: np.ndarray, runs: Chunk) -> np.ndarray | None:
     moved = np.square(np.diff(z, axis=0)[runs.remaining[:-1] > 0]).mean()
     lag = int(np.clip(_SHORT_STEP**2 / moved, 1, max(runs.lengths.max() // 16, 1)))
     steps = (rest[lag:] - rest[:-lag])[runs.remaining[:-lag] >= lag]
-    ridge = _LEAST_VARIANCE * len(steps) * np.eye(rest.shape[1])
+    ridge = LEAST_VARIANCE * len(steps) * np.eye(rest.shape[1])
     v = linalg.eigh(rest.T @ rest, steps.T @ steps + ridge)[1][:, -1]
-    usual = np.median(np.square(steps @ v)) / 2 + _LEAST_VARIANCE * (v @ v)
+    usual = np.median(np.square(steps @ v)) / 2 + LEAST_VARIANCE * (v @ v)
     return v if np.median(_misses(rest @ v, z)[0]) > _LEAST_MISS * usual else None
 
 

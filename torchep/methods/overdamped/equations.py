@@ -24,7 +24,7 @@ from torchep.methods.overdamped.linear_model import diffusion, fit_linear_model
 from torchep.stats.delta import Means
 from torchep.stats.linear_algebra import inverse_root
 from torchep.stats.significance import agreement_p_value
-from torchep.stats.tolerances import CERTAIN, SINGLE
+from torchep.stats.tolerances import CERTAIN, DOUBLE, SINGLE
 
 # From n steps, a local Σ of p weights costs about 3p/n of the rate.
 _ROWS_PER_WEIGHT, _LEAST_ROWS = 200, 25_000
@@ -162,7 +162,7 @@ def _sums(
     if local_noise:
         # The camera distorts the mean of a aᵀ, so that is scaled back to the identity.
         blocked = covariance.reshape(features, rank, features, rank)
-        unit = inverse_root(sums["bending"].sum(0) / rows + 1e-9 * np.eye(rank))
+        unit = inverse_root(sums["bending"].sum(0) / rows + DOUBLE * np.eye(rank))
         covariance = np.einsum("ik,akbl,lj->aibj", unit, blocked, unit, optimize=True)
         covariance, currents = covariance.reshape(size, size), currents.reshape(-1, size, 1)
     return covariance, currents, rows

@@ -11,12 +11,13 @@ from torchep.data.blocks import Blocks
 from torchep.fields import Field
 from torchep.fields.straightened import StraightenedField
 from torchep.methods.diffusion.choice import COVERED, Choice, FieldModel, choose_field
+from torchep.methods.diffusion.nonlinearity import Nonlinearity
 from torchep.methods.overdamped.equations import TrackEquations
 from torchep.methods.overdamped.frames import Frames
 from torchep.methods.overdamped.geometry import Tracks, history_of, shrunk_field
 from torchep.methods.overdamped.moments import Gauge
 from torchep.methods.overdamped.network import own_copy, quick_network, resumes, with_lightning
-from torchep.methods.overdamped.nonlinearity import Nonlinearity, nonlinearity_of
+from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 from torchep.methods.overdamped.straightening import fit_straightening, straightened
 from torchep.methods.request import Request
 from torchep.options import Training

@@ -8,10 +8,10 @@ import numpy as np
 from torchep.fields import BasisField, LinearField, family_class
 from torchep.fields.mlp import MLPField
 from torchep.methods.diffusion.growth import STEPS_PER_WEIGHT, Growth
+from torchep.methods.diffusion.nonlinearity import Nonlinearity
 from torchep.methods.overdamped.equations import TrackEquations, track_equations
 from torchep.methods.overdamped.frames import Frames
 from torchep.methods.overdamped.moments import fine_enough
-from torchep.methods.overdamped.nonlinearity import Nonlinearity
 from torchep.options import FieldSpec
 from torchep.results import Curve, Curves
 from torchep.training.descent import Progress

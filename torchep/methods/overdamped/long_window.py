@@ -13,7 +13,7 @@ import torch
 from scipy import linalg
 
 from torchep.currents import basis_currents
-from torchep.data.trajectories import Chunk, Trajectories, counting
+from torchep.data.trajectories import CHUNK_VALUES, Chunk, Trajectories, counting
 from torchep.devices import to_host
 from torchep.errors import InputError
 from torchep.fields import BasisField
@@ -23,12 +23,12 @@ from torchep.methods.overdamped.geometry import FIRST_FEATURES, candidates, hist
 from torchep.options import FieldSpec
 from torchep.results import Curves
 from torchep.stats.ratio import tur_ratio
+from torchep.stats.tolerances import DOUBLE, TINY, TINY_SINGLE
 
 _MOST_WEIGHTS = 2048
 # Windows start this many times in each one's length, and each start spans at least four frames.
 _OVERLAP = 4
 _RIDGES = 10.0 ** np.arange(-6, 1)
-_FEATURE_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def fit_window(spec: FieldSpec, frames: Frames, window: int) -> tuple[BasisField
 def _moments(basis: BasisField, data: Trajectories, stride: int, length: int) -> np.ndarray:
     """Sum v vᵀ over windows, where v is a 1 followed by the window's basis currents."""
     moments = np.zeros((basis.weight.numel() + 1,) * 2)
-    for chunk in data.chunks(max(2**17, 8 * length), stride):
+    for chunk in data.chunks(max(CHUNK_VALUES // 4, 8 * length), stride):
         currents = _window_currents(basis, chunk, length)
         rows = np.column_stack([np.ones(len(currents)), currents])
         moments += rows.T @ rows
@@ -95,7 +95,7 @@ def _window_currents(basis: BasisField, chunk: Chunk, length: int) -> np.ndarray
     counts = (chunk.lengths - 1) // hop
     first = np.repeat(np.cumsum(chunk.lengths) - chunk.lengths, counts) + hop * counting(counts)
     sums = [np.zeros((1, basis.weight.numel()))]
-    batch = max(_FEATURE_VALUES // (hop * basis.weight.numel()), 1)
+    batch = max(CHUNK_VALUES // (hop * basis.weight.numel()), 1)
     for start in range(0, len(first), batch):
         rows = first[start : start + batch, None] + np.arange(hop + 1)
         x = chunk.x[torch.as_tensor(rows, device=chunk.x.device)]
@@ -114,7 +114,7 @@ def _weights(moments: np.ndarray, end: int, linear: int, ridge: float) -> np.nda
     covariance = squares - np.outer(mean, mean)
     variances = covariance.diagonal().clip(0)
     # The small terms cover rounding, in currents that are gradients or that never fluctuate.
-    penalty = 1e-7 * variances.max() + 1e-9 * squares.diagonal() + 1e-30
+    penalty = 1e-7 * variances.max() + 1e-9 * squares.diagonal() + TINY_SINGLE
     if end > linear:
         penalty[linear:] += ridge * variances[linear:].mean()
     return 2 * linalg.cho_solve(linalg.cho_factor(covariance + np.diag(penalty)), mean)
@@ -125,4 +125,4 @@ def _pooled_ratio(weights: list[np.ndarray], moments: list[np.ndarray], duration
     count, pairs = sum(m[0, 0] for m in moments), list(zip(weights, moments, strict=True))
     mean = sum(w @ m[0, 1 : len(w) + 1] for w, m in pairs) / count
     square = sum(w @ m[1 : len(w) + 1, 1 : len(w) + 1] @ w for w, m in pairs) / count
-    return float(tur_ratio(max(mean, 0), max(square - mean**2, 1e-12 * square, 1e-300), duration))
+    return float(tur_ratio(max(mean, 0), max(square - mean**2, DOUBLE * square, TINY), duration))

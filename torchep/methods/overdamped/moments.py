@@ -37,6 +37,7 @@ from torchep.methods.diffusion.extrapolation import (
     weighted,
     zero_lag_weights,
 )
+from torchep.methods.diffusion.nonlinearity import Nonlinearity
 from torchep.methods.overdamped.frames import Frames, Normalisation, StepBatch
 from torchep.methods.overdamped.linear_model import (
     diffusion,
@@ -45,9 +46,9 @@ from torchep.methods.overdamped.linear_model import (
     odd,
     step_covariances,
 )
-from torchep.methods.overdamped.nonlinearity import Nonlinearity
 from torchep.stats.delta import Sums, differentiable
 from torchep.stats.interval import Scores
+from torchep.stats.tolerances import TINY
 
 # The decay per frame up to which frames are averaged, for uniform and for local noise.
 _UNIFORM_DECAY, _LOCAL_DECAY = 0.06, 0.02
@@ -129,7 +130,7 @@ def fine_enough(field: Field, frames: Frames, most_decay: float) -> Frames:
     positions = norm.to_steps.new_tensor(Sample(data).frames([0, least, least + norm.stride]))
     g = to_host(field(positions)) @ norm.from_steps
     near, far = np.square(g[1:] - g[0]).sum((1, 2))
-    decay = (far - near) / max(2 * np.square(g[0]).sum() - near, 1e-300)
+    decay = (far - near) / max(2 * np.square(g[0]).sum() - near, TINY)
     stride = max(norm.stride >> int(np.ceil(np.log2(np.clip(decay / most_decay, 1, 2**30)))), least)
     if stride == norm.stride:
         return frames

@@ -21,7 +21,7 @@ from torchep.methods.request import Request
 from torchep.modules import copy_to
 from torchep.options import FieldSpec
 from torchep.results import Curve, Curves
-from torchep.training.descent import RUN_STEPS, Descent, Examples, Progress
+from torchep.training.descent import RUN_STEPS, VALIDATION_EXAMPLES, Descent, Examples, Progress
 
 
 def quick_network(
@@ -103,6 +103,8 @@ def own_copy(module: object, data: Trajectories) -> Field:
 
 def _natural_scale(field: nn.Module, data: Trajectories, scales: Scales) -> float:
     """Return the factor at which a field's current is a fraction of k_B per relaxation time."""
-    currents = to_host(measured_current(field, *data.sample(2**14, 2**6).pairs()))
+    currents = to_host(
+        measured_current(field, *data.sample(VALIDATION_EXAMPLES // 2, RUN_STEPS).pairs())
+    )
     size = float(np.sqrt(np.mean(currents**2) / (2 * data.time_step * scales.rate)))
     return 0.5 / size if 0 < size < np.inf else 1.0

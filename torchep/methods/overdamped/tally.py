@@ -10,7 +10,7 @@ from torch import Tensor
 from torchep.currents import FieldFunction, MapBuilder, measured_current, not_finite
 from torchep.data.columns import fastest, take_rows
 from torchep.data.splits import Split
-from torchep.data.trajectories import Chunk
+from torchep.data.trajectories import CHUNK_VALUES, Chunk
 from torchep.devices import all_to_host, piece_size
 from torchep.results import Curve, Measured
 from torchep.stats.jackknife import jackknife
@@ -18,7 +18,6 @@ from torchep.stats.ratio import tur_ratio
 
 _CURVE_POINTS = 1000
 _OVERLAP = 2
-_CHUNK_VALUES = 2**19
 
 
 class Tally:
@@ -46,7 +45,7 @@ class Tally:
         data, indices = split.select(blocks), np.flatnonzero(blocks)
         edges = np.concatenate([[0], np.cumsum(self.split.steps[indices])])
         frames = max(
-            piece_size(data.device, _CHUNK_VALUES) // data.dimensions, 8 * max(self.windows)
+            piece_size(data.device, CHUNK_VALUES) // data.dimensions, 8 * max(self.windows)
         )
         for chunk in data.chunks(frames):
             before, after = replace(chunk, x=fastest(chunk.x)).pairs()

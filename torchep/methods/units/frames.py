@@ -11,11 +11,13 @@ from torch import Tensor
 from torchep.data.blocks import Blocks
 from torchep.data.conversion import from_rows
 from torchep.data.layouts import Arranged
+from torchep.data.sample import SAMPLE_FRAMES
 from torchep.data.scales import Scales, measure_scales
 from torchep.data.trajectories import Trajectories
 from torchep.devices import all_to_host, piece_size, to_host, widest_float
 from torchep.errors import InputError
 from torchep.stats.delta import Sums
+from torchep.training.descent import RUN_STEPS
 
 # Many units give so many samples that a fifth lag, which one system cannot afford, is cheap.
 LAGS = 5
@@ -144,7 +146,7 @@ def unit_scales(data: Arranged) -> tuple[Scales, Tensor]:
     """Return the scales of one unit's motion, and the origin, spread and step of ``UnitField``."""
     tracks = unit_tracks(data)
     scales = measure_scales(tracks)
-    before, after = tracks.sample(2**16, 2**6, scales.averaging.least).pairs()
+    before, after = tracks.sample(2 * SAMPLE_FRAMES, RUN_STEPS, scales.averaging.least).pairs()
     sizes = np.stack([scales.positions.std(0), np.sqrt(np.square(to_host(after - before)).mean(0))])
     rows = np.vstack([scales.positions.mean(0), np.where(sizes > 0, sizes, 1.0)])
     return scales, torch.as_tensor(rows, dtype=data.dtype, device=data.device)

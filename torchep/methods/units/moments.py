@@ -30,7 +30,7 @@ from torchep.methods.diffusion.extrapolation import (
 from torchep.methods.units.frames import LAGS, Reading, Stretch
 from torchep.methods.units.places import Places
 from torchep.stats.delta import Sums, differentiable
-from torchep.stats.tolerances import NEGLIGIBLE
+from torchep.stats.tolerances import NEGLIGIBLE, TINY
 
 # A lag counts if this share of the steps have a displacement that long.
 _LEAST_PAIRS = 0.3
@@ -110,7 +110,7 @@ class UnitMoments(LagMoments):
         super().__init__(sums)
         means, counts = self.means, sums["pairs"].sum(0)
         self.lags = max(int((counts >= max(_LEAST_PAIRS * counts[0], 1)).sum()), 1)
-        pairs = means["pairs"].clamp(min=1e-300)
+        pairs = means["pairs"].clamp(min=TINY)
         self.currents = means["currents"] / pairs
         m = self.currents[:, None]
         about_mean = means["squares"] - 2 * m * means["mixed"] + m**2 * means["crowds"]

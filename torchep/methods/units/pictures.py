@@ -16,6 +16,7 @@ from torchep.results import Curve, Curves, DissipationMap
 from torchep.stats.delta import Sums
 from torchep.stats.interval import Scores
 from torchep.stats.jackknife import mean_rate
+from torchep.stats.tolerances import TINY
 
 # The regions along each of 1, 2 or 3 axes in which a field is checked.
 _REGIONS = (8, 4, 2)
@@ -36,7 +37,7 @@ def pictures(
     # The same weights of the lags that give the rate, so that a picture adds up to it.
     weights = [each.scale * each.mean.weights["currents"] for each in calibrations]
     time, curves = held_out.time, Curves(accumulated=Curve(*held_out.accumulated()))
-    lags, duration = np.array(weights)[folds], max(time.sum(), 1e-300)
+    lags, duration = np.array(weights)[folds], max(time.sum(), TINY)
     halves = [np.tensordot(lags[i::2], sums["map"][i::2], 2) / duration for i in (0, 1)]
     if isinstance(field, PairField):
         distances = np.linspace(float(field.lengths[:2].sum()), field.reach, _DISTANCES)
@@ -93,5 +94,5 @@ def _over_space(places: Places, rates: np.ndarray, counts: np.ndarray) -> Dissip
     edges = [np.linspace(a, b, places.shape[0] + 1) for a, b in places.ends[:shown]]
     area = np.prod([e[1] - e[0] for e in edges])
     rates, counts = (v.sum(tuple(range(shown, v.ndim))) / area for v in (rates, counts))
-    density = counts / max(counts.sum() * area, 1e-300)
+    density = counts / max(counts.sum() * area, TINY)
     return DissipationMap(tuple(range(shown)), tuple(edges), density, rates)
