@@ -69,7 +69,7 @@ def test_gaps_and_ends_break_visits(x):
     [
         (np.arange(10_000), {}, "Too many distinct states: there are 10,000"),
         (np.arange(1000) % 200, {}, "Too many distinct states for so little data"),
-        (PATH / 2, {}, "whole numbers or text, but the data holds 0.5"),
+        (np.arange(200) / 2, {}, "or a few levels, but the data holds 0.5"),
         (np.random.default_rng(0).random(10_000), {}, "whole numbers or text"),
         (np.append(PATH, np.inf), {}, "holds inf"),
         (PATH[:50], {}, "Too little data"),

@@ -11,7 +11,7 @@ import tifffile
 
 import torchep
 from torchep import InputError
-from torchep.readers.formats import tiff
+from torchep.readers.formats import tiff_pages
 
 pytestmark = pytest.mark.usefixtures("in_scratch")
 PIXELS = np.random.default_rng(0).integers(0, 4000, (12, 2, 6, 7)).astype(np.uint16)
@@ -63,14 +63,14 @@ def test_ome_gives_times_channel_names_and_a_track_for_each_position():
     np.testing.assert_array_equal(pixels(part), PIXELS[2:7, 1:] + 1)
 
 
-def test_the_times_of_ome_planes_are_used_if_they_are_even():
+def test_the_times_of_ome_planes_are_used_with_their_gaps():
     times = 0.25 * np.arange(12)
     tifffile.imwrite("a.ome.tif", GREY, metadata={"axes": "TYX", "Plane": {"DeltaT": [*times]}})
     assert torchep.read("a.ome.tif").dt == 0.25
     times[6:] += 3
     tifffile.imwrite("b.ome.tif", GREY, metadata={"axes": "TYX", "Plane": {"DeltaT": [*times]}})
-    with pytest.raises(InputError, match="evenly"):
-        torchep.read("b.ome.tif")
+    data = torchep.read("b.ome.tif")
+    assert (data.dt, data.lengths.tolist()) == (0.25, [6, 6])
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_colours_are_channels_and_appended_pages_are_frames():
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
 def test_a_large_stack_stays_in_its_file(compression, monkeypatch):
-    monkeypatch.setattr(tiff, "_UNPACKED_BYTES", 0)
+    monkeypatch.setattr(tiff_pages, "_UNPACKED_BYTES", 0)
     monkeypatch.setattr("torchep.data.conversion.CHUNK_VALUES", 2**15)
     values = np.random.default_rng(1).integers(0, 8, (64, 2, 128, 128)).astype(np.float32)
     tifffile.imwrite("m.tif", values, compression=compression, metadata={"axes": "TCYX"})

@@ -87,7 +87,7 @@ def test_the_command_says_that_states_have_no_field(events, tmp_path, capsys):
         (lambda t: t.iloc[[0, 2, 1, *range(3, 2000)]], {}, "out of order.* row 3"),
         (lambda t: t.assign(time=t.time.where(t.index != 5)), {}, "no time in row 6"),
         (lambda t: t.assign(time=t.index // 2), {}, "hardly advances"),
-        (lambda t: t.assign(state=t.state / 2), {}, "whole numbers"),
+        (lambda t: t.assign(state=t.state + t.time), {}, "whole numbers"),
         (lambda t: t.rename(columns={"state": "a"}).assign(b=1), {}, "not clear which column"),
         (lambda t: t, {"dt": 1}, "leave out --dt"),
         (lambda t: t, {"scale": 2}, "applies to positions"),

@@ -45,6 +45,8 @@ _ADDED_KEYS = (
     "data.centre_tracks",
     "data.state_column",
     "data.species",
+    "data.dwell_column",
+    "data.events",
     "training.objective",
 )
 

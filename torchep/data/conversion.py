@@ -77,7 +77,10 @@ def from_rows(
     present = np.searchsorted(flips, edges[:-1], side="right") % 2 == 0
     starts, stops = edges[:-1][present], edges[1:][present]
     if len(starts) == 0:
-        raise InputError("Every frame has a missing value. Leave out the empty coordinate.")
+        raise InputError(
+            "Every frame has a missing value. Leave out the empty coordinate or, for a movie with "
+            "masked pixels, pass it through torchep.read."
+        )
     run = np.searchsorted(run_starts, starts, side="right") - 1
     return Trajectories(
         frames=frames,

@@ -14,6 +14,9 @@ from torchep.devices import resolve_device
 from torchep.errors import InputError
 from torchep.limits import MAX_STATES
 
+# Fractions are the levels of states only if each occurs this often on average.
+_LEAST_REPEATS = 4
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class States(Trajectories):
@@ -67,7 +70,8 @@ def holds_text(x: Any) -> bool:
 def as_states(x: Any) -> States:
     """Accept (time,) or (batch, time) states, with or without a last axis of one, or ragged tracks.
 
-    States are whole numbers or text. NaN, None, an empty text or a masked entry breaks its track.
+    States are text, whole numbers or a few levels. NaN, None, an empty text or a masked entry
+    breaks its track.
     """
     if isinstance(x, States):
         return x
@@ -114,20 +118,41 @@ def encoded(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
         ) from None
     # Spellings of one state and of "missing" may merge, so the first count is generous.
     keys = [_key(value) for value in distinct[: 16 * MAX_STATES].tolist()]
-    states = sorted({key for key in keys if key is not None}, key=lambda k: (isinstance(k, str), k))
-    if len(states) > MAX_STATES or len(distinct) > len(keys):
+    states = _sorted({key for key in keys if key is not None})
+    levels = [state for state in states if isinstance(state, float)]
+    if levels and len(states) > min(MAX_STATES, max(len(values) / _LEAST_REPEATS, 2)):
         raise InputError(
-            f"Too many distinct states: there are {len(distinct):,}, and the limit is "
-            f"{MAX_STATES}. Merge similar states. For a position that counts a motor's steps, "
-            "take it modulo 3 or more; for a continuous signal, leave out dynamics='discrete'."
+            f"States must be whole numbers or text, or a few levels, but the data holds "
+            f"{levels[0]} among {len(distinct):,} values. Assign each value to a state first or, "
+            "for a continuous signal, leave out dynamics='discrete'."
         )
+    _check_count(len(distinct) if len(distinct) > len(keys) else len(states))
     number = {state: code for code, state in enumerate(states)}
     table = np.array([*(np.nan if key is None else number[key] for key in keys), np.nan], "f4")
     return table[codes], [str(state) for state in states]
 
 
-def _key(value: Any) -> int | str | None:
-    """Return a state as a whole number if it is one, or else as text. None means missing."""
+def sorted_states(labels: set[str]) -> list[str]:
+    """Put the labels of several recordings in the order that ``encoded`` gives them."""
+    _check_count(len(labels))
+    return [str(state) for state in _sorted(set(map(_key, labels)))]
+
+
+def _sorted(states: set[Any]) -> list[Any]:
+    return sorted(states, key=lambda state: (isinstance(state, str), state))
+
+
+def _check_count(states: int) -> None:
+    if states > MAX_STATES:
+        raise InputError(
+            f"Too many distinct states: there are {states:,}, and the limit is "
+            f"{MAX_STATES}. Merge similar states. For a position that counts a motor's steps, "
+            "take it modulo 3 or more; for a continuous signal, leave out dynamics='discrete'."
+        )
+
+
+def _key(value: Any) -> int | float | str | None:
+    """Return a state as a number if it is one, or else as text. None means missing."""
     if _is_missing(value):
         return None
     if isinstance(value, str | bytes):
@@ -143,6 +168,10 @@ def _key(value: Any) -> int | str | None:
         isinstance(value, float | np.floating) and float(value).is_integer()
     ):
         return int(value)
+    if isinstance(value, float | np.floating) and np.isfinite(value):
+        # One level may have been stored in single precision here, and in double there.
+        level = float(f"{value:.6g}")
+        return int(level) if level.is_integer() else level
     raise InputError(
         f"States must be whole numbers or text, but the data holds {value!r:.40}. Assign each "
         "value to a state first or, for a continuous signal, leave out dynamics='discrete'."

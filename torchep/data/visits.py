@@ -48,9 +48,10 @@ class Visits:
         begins[stops[:-1]] = True
         first = np.flatnonzero(begins)
         last = np.searchsorted(first, stops) - 1
-        # Among events no state repeats, so each row is a visit.
-        dwell = np.diff(first, append=len(state)) if data.waits is None else data.waits[rows]
-        dwell = dwell.astype(np.float32)
+        if data.waits is None:
+            dwell = np.diff(first, append=len(state)).astype(np.float32)
+        else:
+            dwell = np.add.reduceat(data.waits[rows], first, dtype=np.float32)
         dwell[last] = dwell[last] - 1 if data.waits is None else 0
         octaves = np.log2(np.maximum(dwell, np.float32(1e-30)))
         grade = (_GRADES_PER_OCTAVE * octaves + (GRADES + 1) / 2).clip(0, GRADES - 1)

@@ -14,14 +14,25 @@ from typing import Any
 import numpy as np
 
 from torchep.errors import InputError
+from torchep.readers.alignment import common_rows
 from torchep.readers.axes import axes_of, is_vector, track_lengths, vector_axes
 from torchep.readers.guards import counted, excerpt, listing
 from torchep.readers.movies import array_movie
-from torchep.readers.names import BOOKKEEPING, KEYS, SPATIAL, kind_of, leaf, lookup, stem
+from torchep.readers.names import (
+    BOOKKEEPING,
+    KEYS,
+    SPATIAL,
+    kind_of,
+    leaf,
+    lookup,
+    natural,
+    span_kind,
+    stem,
+)
 from torchep.readers.options import AXES, ParticleOptions, ReadOptions, reads_grid, switched_off
 from torchep.readers.stated import Stated, stated_by, states_dt
 from torchep.readers.table import Table
-from torchep.readers.views import BLOCK_VALUES, flattened, joined
+from torchep.readers.views import BLOCK_VALUES, flattened, joined, ranges
 
 _TRACK = re.compile(r"(track|traj|trajectory|trial|run|particle|worm)?[ _-]?\d+", re.IGNORECASE)
 # Beside longer arrays, those with fewer values than this are parameters.
@@ -62,7 +73,13 @@ def named_by(pattern: str, path: str) -> str | None:
     return path if pattern == path else "/".join(parts[: len(wanted)]) if fits else None
 
 
-def array_table(arrays: dict[str, Any], format: str, options: ReadOptions) -> Table:
+def array_table(
+    arrays: dict[str, Any],
+    format: str,
+    options: ReadOptions,
+    starts: dict[str, float] | None = None,
+) -> Table:
+    """Return the chosen arrays side by side. Channels with ``starts``, in seconds, are aligned."""
     arrays = _numeric(arrays)
     every, origins = _series({k: a for k, a in arrays.items() if _size(a) > 1}, options.array)
     if not every:
@@ -78,16 +95,27 @@ def array_table(arrays: dict[str, Any], format: str, options: ReadOptions) -> Ta
         given = _PARTICLE_AXES.get(len(every[picks[0]][0].shape))
     axes = [axes_of(name, every[name], given, len(picks) > 1) for name in picks]
     lengths = track_lengths(every[picks[0]], axes[0])
-    headings, sources = [], []
+    paths = [path for name in picks for path in origins[name]]
+    headings, sources, notes, skips = [], [], [], {}
+    timed = starts and len(paths) == len(picks) > 1 and set(paths) <= starts.keys()
+    if starts and timed and not any(axes) and not switched_off(options.time_column):
+        clocked = options.time_column is not None or "time" in map(kind_of, map(leaf, every))
+        step = next((s.step for s in stated_beside(arrays, paths, not clocked)), options.dt)
+        rows = np.array([_size(arrays[path]) for path in paths])
+        late, shared = common_rows(picks, np.array([starts[p] for p in paths]), rows, step)
+        if lost := int(rows.max() - shared):
+            skips, lengths = dict(zip(picks, late[:, None], strict=True)), np.array([shared])
+            notes.append(f"Aligned the channels' starts, and dropped {counted(lost, 'sample')}.")
     for name, order in zip(picks, axes, strict=True):
         groups = [[_group(path) for path in origins[n]] for n in (picks[0], name)]
         apart = len(groups[0]) > 1 and groups[0] != groups[1] and _group(name) == _group(picks[0])
-        if apart or not np.array_equal(track_lengths(every[name], order), lengths):
+        if apart or not (skips or np.array_equal(track_lengths(every[name], order), lengths)):
             raise InputError(
                 f"{_describe(every, picks[0])} and {_describe(every, name)} do not match, so "
                 "they are not coordinates of one recording. Choose others with --columns."
             )
-        sources.append(_source(every[name], order))
+        source = _source(every[name], order)
+        sources.append(ranges(source, skips[name], lengths) if skips else source)
         width, last = sources[-1].shape[1], leaf(name)
         if width == 1:
             headings.append(last if kind_of(last) not in BOOKKEEPING or by_name else "")
@@ -102,9 +130,8 @@ def array_table(arrays: dict[str, Any], format: str, options: ReadOptions) -> Ta
     if particles and "batch" in (axes[0] or ()):
         table.together = _together(every[picks[0]], axes[0] or ())
     table.array = listing(picks) or None
-    timed = options.time_column is not None or "time" in map(kind_of, table.headings)
-    paths = [path for name in picks for path in origins[name]]
-    table.stated = stated_beside(arrays, paths, strict=not timed)
+    clocked = options.time_column is not None or "time" in map(kind_of, table.headings)
+    table.stated, table.notes = stated_beside(arrays, paths, strict=not clocked), notes
     if unused := [name for name in every if name not in picks and name not in keys]:
         table.notes.append(f"Did not use {counted(len(unused), 'array')}: {listing(unused, 8)}.")
     return table
@@ -151,14 +178,10 @@ def _numeric(arrays: dict[str, Any]) -> dict[str, Any]:
     return {name: array for name, array in fields.items() if array.dtype.kind in "fiu"}
 
 
-def _natural(path: str) -> list[Any]:
-    return [(len(p), p) if i % 2 else p for i, p in enumerate(re.split(r"([0-9]+)", path))]
-
-
 def _series(arrays: dict[str, Any], pattern: str | None) -> tuple[Series, dict[str, list[str]]]:
     """Each series' parts, and their paths."""
     origins: dict[str, list[str]] = {}
-    for path in sorted(arrays, key=_natural):
+    for path in sorted(arrays, key=natural):
         start = named_by(pattern, path) if pattern else None
         rest = path.removeprefix(start or "").split("/")
         parts = ["*" if _TRACK.fullmatch(part) else part for part in rest]
@@ -189,22 +212,28 @@ def _keeps_books(name: str, parts: list[Any]) -> bool:
     return kind in BOOKKEEPING and (kind not in ("track", "label") or is_vector(parts[0]))
 
 
+def _span_names(every: Series, options: ReadOptions) -> set[str]:
+    """Return the names of the arrays that time events, if states are read."""
+    return {leaf(n) for n in every if options.state_column is not None and span_kind(leaf(n))}
+
+
 def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
     """The series that hold the coordinates, and whether --columns named them."""
     names = list(every)
     if options.array is not None:
         names = [n for n in every if _within(options.array, n)] or lookup(options.array, names)
     problem = f"--array: there is no array {options.array!r}."
-    if names and options.columns:
-        found = [lookup(column, names) for column in options.columns]
+    if options.state_column not in (None, "auto") and not options.columns:
+        names = lookup(str(options.state_column), names)[:1] or names
+    if names and options.named_columns:
+        found = [lookup(column, names) for column in options.named_columns]
         if all(len(matches) == 1 for matches in found):
             return [matches[0] for matches in found], True
-    keys = {str(key) for key in (options.time_column, options.frame_column, options.track_column)}
-    keys |= set(str(options.track_column).split(","))
+    keys = options.key_columns | _span_names(every, options)
     candidates = [n for n in names if not _keeps_books(n, every[n]) and leaf(n) not in keys]
     candidates = candidates or names
     candidates = [n for n in candidates if sum(map(_size, every[n])) >= _FEW_VALUES] or candidates
-    if len(candidates) == 1:
+    if len(candidates) == 1 or (candidates and options.all_columns):
         return candidates, False
     if names and options.columns:
         column, matches = next(
@@ -226,7 +255,8 @@ def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
     shown = [_describe(every, name) for name in names or every]
     raise InputError(
         f"{problem} Name one array for each coordinate with --columns (columns=), or one that "
-        "holds them all with --array (array=), where * reads several as tracks. The arrays are "
+        "holds them all with --array (array=), where * reads several as tracks. --columns all "
+        "takes every one. The arrays are "
         f"{', '.join(shown[:60])}{' and more' * (len(shown) > 60)}."
     )
 
@@ -242,8 +272,7 @@ def _keys(
 ) -> dict[str, Any]:
     """Sources for the times, frames, tracks and likelihoods that are stored beside ``picks``."""
     others = [name for name in every if name not in picks]
-    asked = [options.time_column, options.frame_column, options.track_column]
-    words = [word for key in asked if key is not None for word in {key, *str(key).split(",")}]
+    words = options.key_columns | _span_names(every, options)
     wanted = {name for word in words for name in lookup(word, others)}
     home = _group(picks[0])
     keys = {}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchep.errors import InputError
+from torchep.readers.dates import as_times
 from torchep.readers.guards import excerpt
 from torchep.readers.table import Table
 from torchep.readers.views import floats
@@ -70,6 +71,7 @@ class CellTable(Table):
     ) -> None:
         super().__init__(headings, [len(series[0]) if series else 0], format)
         self.series, self.lines, self.decimal, self.sure = list(series), lines, decimal, sure
+        self._origin: pd.Timestamp | None = None
         self._converted: dict[tuple[str, int], np.ndarray] = {}
 
     def numbers(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
@@ -80,8 +82,13 @@ class CellTable(Table):
 
     def times(self, column: int, start: int, stop: int) -> np.ndarray:
         if ("numbers", column) not in self._converted and not self.is_numeric(column):
-            seconds = _seconds(self.series[column])
-            if seconds is not None:
+            if (times := as_times(self.series[column], self.decisions)) is not None:
+                if times.dtype.kind == "M":
+                    # Starts and ends in two columns need one origin.
+                    times = pd.to_datetime(times, utc=True)
+                    self._origin = self._origin or times.min()
+                    times = times - self._origin
+                seconds = times.dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
                 self._converted["numbers", column], self.units[column] = seconds, "s"
             elif (numbers := _running_numbers(self.series[column])) is not None:
                 self._converted["numbers", column] = numbers
@@ -120,18 +127,49 @@ class CellTable(Table):
         return super().place(row) if self.lines is None else f"line {self.lines[row]}"
 
     def keep_rows(self, kept: np.ndarray) -> None:
-        self.series = [series[kept] for series in self.series]
+        self.series = [series[kept].reset_index(drop=True) for series in self.series]
         self.lines = None if self.lines is None else self.lines[kept]
         self.rows = int(kept.sum())
         edges = np.cumsum(kept)[np.cumsum(self.lengths) - 1]
         self.lengths, self._converted = np.diff(edges, prepend=0), {}
 
-    def blank(self, marks: Sequence[str]) -> None:
-        """Empty every cell that holds one of these texts."""
-        for i, series in enumerate(self.series):
+    def blank(self, marks: Sequence[str]) -> set[str]:
+        """Empty every cell that holds one of these texts, and return those that were found."""
+        found: set[str] = set()
+        for c, series in enumerate(self.series):
             if series.dtype.kind == "O":
-                self.series[i] = series.mask(series.astype(str).str.strip().isin(marks))
-        self._converted = {}
+                texts = series.astype(str).str.strip()
+                found.update(texts[hits := texts.isin(marks)])
+                self.replace(c, series.mask(hits))
+        return found
+
+    def replace(self, column: int, values: Any) -> None:
+        self.series[column] = pd.Series(values)
+        self._converted = {key: v for key, v in self._converted.items() if key[1] != column}
+
+    def append(self, heading: str, values: np.ndarray, unit: str, kind: str | None) -> int:
+        """Add a column, and return its number."""
+        self.kinds[len(self.series)] = kind
+        self.series.append(pd.Series(values))
+        self.headings.append(heading)
+        self.units.append(unit)
+        return len(self.series) - 1
+
+    def stacked(self, columns: list[int], keys: list[int]) -> "CellTable":
+        """Return a table with these columns as its tracks, each beside a copy of the ``keys``."""
+        parts = [
+            [self.series[c] for c in columns],
+            *([self.series[k]] * len(columns) for k in keys),
+        ]
+        series = [pd.concat(part, ignore_index=True) for part in parts]
+        lines = None if self.lines is None else np.tile(self.lines, len(columns))
+        headings = ["", *(self.headings[key] for key in keys)]
+        table = CellTable(headings, series, self.format, lines, self.decimal, self.sure)
+        table.lengths, table.chosen = np.full(len(columns), self.rows), [0]
+        table.notes, table.decisions, table.stated = self.notes, self.decisions, self.stated
+        table.units[1:] = [self.units[key] for key in keys]
+        table.kinds = {i: self.kind(key) for i, key in enumerate(keys, 1)}
+        return table
 
     def _label(self, text: str) -> tuple[Any, ...] | None:
         number = to_number(text, self.decimal)
@@ -180,21 +218,6 @@ def _distinct(series: pd.Series) -> tuple[np.ndarray, list[str]]:
     return codes, [str(value) for value in values]
 
 
-def _seconds(series: pd.Series) -> np.ndarray | None:
-    """Seconds since the earliest of a column of dates or clock times, if it is one."""
-    try:
-        if series.dtype.kind == "O":
-            texts = series.astype("string").str.strip().str.replace(",", ".")
-            if texts.dropna().str.fullmatch(r"(\d+ days? )?\d+:\d\d:\d\d(\.\d*)?").all():
-                series = pd.to_timedelta(texts)
-            else:
-                series = pd.to_datetime(texts, format="ISO8601", utc=True)
-        origin = series.min() if series.dtype.kind == "M" else pd.Timedelta(0)
-        return (series - origin).dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
-    except (ValueError, TypeError, OverflowError, AttributeError):
-        return None
-
-
 def _running_numbers(series: pd.Series) -> np.ndarray | None:
     """The numbers in names such as img_0012.tif, if nothing else in them differs."""
     first = re.fullmatch(r"(.*\D)\d{1,15}(\.[A-Za-z]\w*)", str(series.iloc[0])[:300])
@@ -220,7 +243,7 @@ def from_dataframe(frame: pd.DataFrame, format: str = "DataFrame") -> CellTable:
             unnamed = "time" if values.dtype.kind in "mM" else "index"
             headings.append(unnamed if name is None else str(name))
             series.append(pd.Series(values))
-    table = CellTable(headings, series, format)
+    table = CellTable(headings, [part.reset_index(drop=True) for part in series], format)
     if list(frame.columns.names[-2:]) == ["bodyparts", "coords"]:
         several = "individuals" in frame.columns.names
         poses = [(str(c[-3]) if several else "", str(c[-2]), str(c[-1])) for c in labels]

@@ -9,19 +9,22 @@ import numpy as np
 
 from torchep.data.conversion import DT_TOLERANCE, from_rows
 from torchep.data.layouts import Particles, grid_from_rows
+from torchep.data.states import States, sorted_states
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError
 from torchep.readers import prepare
 from torchep.readers.centring import centred, check_confined
 from torchep.readers.guards import about, counted, listing
-from torchep.readers.names import plain
+from torchep.readers.names import SECONDS, plain
 from torchep.readers.options import ParticleOptions, ReadOptions
 from torchep.readers.particles import as_particles
 from torchep.readers.prepare import Recording
 from torchep.readers.recordings import Contents
+from torchep.readers.states import label_doubts
 from torchep.readers.views import joined
 
 _MOST_NOTES = 30
+_FEW_EVENTS = 20
 
 
 def combine(
@@ -35,16 +38,22 @@ def combine(
     dt, dt_from = _common_dt(labels, readings, options.dt)
     space = _common_space(labels, readings)
     names, units, recordings, dropped = _common_columns(labels, readings)
-    time_unit = _common_unit("time", labels, [reading.time_unit for reading in readings])
+    time_unit = _common_unit("time", labels, [reading.step.unit for reading in readings])
     periods = _common_periods(names, readings)
     decided = []
     for label, reading in zip(labels, readings, strict=True):
         dropped += _notes(label, reading.recording.notes, several)
         decided += _notes(label, reading.decisions, several)
+    states: list[str] = []
+    if options.state_column is not None:
+        recordings, states = _common_states(labels, readings)
+        decided += label_doubts(states, options)
+    if any(reading.uneven for reading in readings):
+        options = replace(options, time_range=None)  # Uneven rows were cut by their own times.
     labelled = list(zip(labels, recordings, strict=True))
     kept, preparation = _prepare(labelled, names, periods, dt, options, dropped)
     with about(listing(dict.fromkeys(labels), 3)):
-        data = _assemble(kept, names, space, dt, dropped)
+        data = _assemble(kept, names, space, states, dt, dropped)
         if isinstance(options, ParticleOptions):
             tracks, data = data.tracks, as_particles(kept, names, dt)
             decided.append(f"Read {counted(tracks, 'track')} as particles.")
@@ -58,7 +67,7 @@ def combine(
         facts[key] = ", ".join(values) or None
     stated = {} if options.scale is not None else dict(zip(names, units, strict=True))
     facts |= {
-        "columns": names,
+        "columns": [facts["columns"]] if states else names,
         "dt_from": dt_from,
         "units": {name: unit for name, unit in (stated | {"time": time_unit}).items() if unit},
         "preparation": _shortened(decided) + preparation,
@@ -84,31 +93,34 @@ def _notes(label: str, notes: list[str], several: bool) -> list[str]:
 def _common_dt(
     labels: list[str], readings: list[Contents], given: float | None
 ) -> tuple[float | None, str | None]:
-    timed = [(label, r, r.dt) for label, r in zip(labels, readings, strict=True) if r.dt]
-    if given is not None:
+    timed = [(label, r, r.step.dt) for label, r in zip(labels, readings, strict=True) if r.step.dt]
+    uneven = any(reading.uneven for reading in readings)
+    if given is not None and not uneven:
         return given, "the dt option"
     for label, _, dt in timed:
-        if not math.isclose(timed[0][2], dt, rel_tol=DT_TOLERANCE):
+        if not uneven and not math.isclose(timed[0][2], dt, rel_tol=DT_TOLERANCE):
             raise InputError(
                 f"Frames are {dt:.6g} apart in {label}, but {timed[0][2]:.6g} in {timed[0][0]}. "
                 "Estimate recordings with different frame rates separately."
             )
     if not timed:
         return None, None
-    if len(timed) < len(readings):
-        label = next(label for label, r in zip(labels, readings, strict=True) if not r.dt)
+    untimed = [
+        label for label, r in zip(labels, readings, strict=True) if not r.step.dt and r.steps
+    ]
+    if untimed:
         raise InputError(
-            f"{timed[0][0]} has frames {timed[0][2]:.6g} apart, but {label} gives no time. "
+            f"{timed[0][0]} has frames {timed[0][2]:.6g} apart, but {untimed[0]} gives no time. "
             "If it has the same frame rate, confirm that with --dt."
         )
-    steps = [(reading.recording.runs.lengths - 1).sum() + 1e-9 for _, reading, _ in timed]
+    steps = [reading.steps + 1e-9 for _, reading, _ in timed]
     mean = np.average([dt for *_, dt in timed], weights=steps)
-    return float(f"{mean:.10g}"), timed[0][1].dt_from
+    return float(f"{mean:.10g}"), timed[0][1].step.origin
 
 
 def _common_unit(name: str, labels: list[str], units: list[str]) -> str:
     spellings = {"micron": "μm", "microns": "μm", "um": "μm", "pixel": "px", "pixels": "px"}
-    spellings |= dict.fromkeys(("sec", "secs", "second", "seconds"), "s")
+    spellings |= {name: str(length) for name, length in SECONDS.items()}
     stated = {
         spellings.get(plain(unit), plain(unit)): (unit, label)
         for label, unit in zip(labels, units, strict=True)
@@ -141,12 +153,35 @@ def _common_space(labels: list[str], readings: list[Contents]) -> tuple[int, ...
     return first.space
 
 
+def _common_states(
+    labels: list[str], readings: list[Contents]
+) -> tuple[list[Recording], list[str]]:
+    """Give each state the same number in all recordings, and events a wait in all or in none."""
+    states = sorted_states({state for reading in readings for state in reading.states})
+    events = any(reading.recording.waits is not None for reading in readings)
+    recordings = []
+    for label, reading in zip(labels, readings, strict=True):
+        recording = reading.recording
+        numbers = np.array([*map(states.index, reading.states), np.nan], np.float32)
+        frames = numbers[np.nan_to_num(recording.frames, nan=-1).astype(np.intp)]
+        if events and recording.waits is None:
+            # A few events may well be evenly spaced, and so pass for frames.
+            if len(frames) > _FEW_EVENTS:
+                raise InputError(
+                    f"{label} holds frames, and another file events. If all rows are events, say "
+                    "with --events what they mark. Otherwise estimate the files separately."
+                )
+            recording = replace(recording, waits=np.full(len(frames), reading.step.dt or 0))
+        recordings.append(replace(recording, frames=frames))
+    return recordings, states
+
+
 def _common_columns(
     labels: list[str], readings: list[Contents]
 ) -> tuple[list[str], list[str], list[Recording], list[str]]:
     """Bring all recordings to the same coordinates, without those that never change."""
     if readings[0].space:
-        return readings[0].names, readings[0].units, [r.recording for r in readings], []
+        return readings[0].names, [""] * len(readings[0].names), [r.recording for r in readings], []
     moving: dict[str, str] = {}
     still: dict[str, str] = {}
     for reading in readings:
@@ -170,7 +205,7 @@ def _common_columns(
         picks = [reading.keys.index(key) for key in moving]
         frames = prepare.columns_of(reading.recording.frames, picks)
         recordings.append(replace(reading.recording, frames=frames))
-        units.append([reading.units[i] for i in picks])
+        units.append([reading.units.get(reading.names[i], "") for i in picks])
     names = list(moving.values())
     common = [_common_unit(name, labels, [u[i] for u in units]) for i, name in enumerate(names)]
     left_out = [name for key, name in still.items() if key not in moving]
@@ -231,6 +266,7 @@ def _assemble(
     recordings: list[Recording],
     names: list[str],
     space: tuple[int, ...],
+    states: list[str],
     dt: float | None,
     dropped: list[str],
 ) -> Trajectories:
@@ -253,10 +289,14 @@ def _assemble(
             "--time_column, and any option that drops frames."
         )
     if missing := frames.shape[0] - int(data.lengths.sum()):
-        dropped.append(
-            f"Dropped {counted(missing, 'frame')} with an empty, lost or blanked coordinate; "
-            "each breaks its track."
-        )
+        what = f"{counted(missing, 'frame')} with an empty, lost or blanked coordinate"
+        if states:
+            what = f"{counted(missing, 'row')} without a state (--missing none keeps None and NA)"
+        dropped.append(f"Dropped {what}; each breaks its track.")
     if lost := len(np.unique(track)) - data.tracks:
         dropped.append(f"Dropped {counted(lost, 'track')} with no frame left.")
+    if states:
+        waits = [r.waits for r in recordings if r.waits is not None]
+        scaled = (np.concatenate(waits) / data.time_step).astype(np.float32) if waits else None
+        data = States(**vars(data), labels=tuple(states), waits=scaled)
     return replace(data, track=np.unique(data.track, return_inverse=True)[1])

@@ -55,14 +55,21 @@ class RowPairs:
         return self.where(following[self.first] != self.second)
 
 
+def in_order(track: np.ndarray, times: np.ndarray | None) -> np.ndarray:
+    """Return the rows that have a track and a time, sorted by both. Ties keep their order."""
+    times = np.zeros(len(track)) if times is None else times
+    rows = np.flatnonzero(~np.isnan(track) & np.isfinite(times))
+    tracks, rises = np.diff(track[rows]), np.diff(times[rows])
+    if ((tracks > 0) | ((tracks == 0) & (rises >= 0))).all():
+        return rows
+    return rows[np.lexsort((times[rows], track[rows]))]
+
+
 def steps_of(track: np.ndarray, clock: np.ndarray | None) -> RowPairs:
     """The steps between consecutive frames; without a clock, between a track's successive rows."""
     time = np.arange(len(track)) if clock is None else clock.astype(np.float64)
-    rows = np.flatnonzero(~np.isnan(track) & np.isfinite(time))
+    rows = in_order(track, time)
     tracks, rises = np.diff(track[rows]), np.diff(time[rows])
-    if not ((tracks > 0) | ((tracks == 0) & (rises >= 0))).all():
-        rows = rows[np.lexsort((time[rows], track[rows]))]
-        tracks, rises = np.diff(track[rows]), np.diff(time[rows])
     linked, shared = tracks == 0, np.zeros(len(rows), bool)
     if clock is not None:
         shared = shared_rows(linked & (rises == 0))[: len(rows)]

@@ -17,11 +17,11 @@ import numpy as np
 from torchep.errors import InputError
 from torchep.readers import continuity, guess, likeness
 from torchep.readers.continuity import FEWEST_STEPS, SCRAMBLED, SMOOTH, Certainty, RowPairs
-from torchep.readers.guards import counted, listing
+from torchep.readers.guards import listing
 from torchep.readers.lost import without_lost
 from torchep.readers.options import ReadOptions, switched_off
 from torchep.readers.roles import Roles, find_roles, refuse_suspects
-from torchep.readers.table import Table, combined
+from torchep.readers.table import Table
 
 # Rows that are examined: of a table in memory with unused columns, and of any other.
 _MANY_ROWS, _FEW_ROWS = 2**21, 2**16
@@ -46,8 +46,9 @@ class Rival:
     merit: tuple[float, ...]
 
 
-def checked_roles(table: Table, options: ReadOptions, decisions: list[str]) -> Roles:
-    """The roles of a table's columns. What the motion decided is added to ``decisions``."""
+def checked_roles(table: Table, options: ReadOptions) -> Roles:
+    """Return the roles of a table's columns. What the motion decided goes into its decisions."""
+    decisions = table.decisions
     tracks = clock = None
     for _ in range(_MOST_CHANGES):
         roles = find_roles(table, options, tracks, clock)
@@ -74,9 +75,8 @@ def checked_roles(table: Table, options: ReadOptions, decisions: list[str]) -> R
     refuse_suspects(table, roles)
     if len(sample.steps) >= FEWEST_STEPS:
         decisions += sample.remaining_doubts()
-        if table.in_memory and not roles.asked:
+        if table.in_memory and not roles.asked and not options.all_columns:
             likeness.check_coordinates(table, roles, sample.unused, sample.steps, sample.rows)
-    _note_unused(table, roles, options)
     return roles
 
 
@@ -85,9 +85,7 @@ class MotionCheck:
 
     def __init__(self, table: Table, roles: Roles, options: ReadOptions) -> None:
         self.table, self.roles, self.options = table, roles, options
-        filled = [c for c in range(len(table.headings)) if not table.is_empty(c)]
-        used = {*roles.keys, *roles.coordinates}
-        self.unused = [c for c in filled if c not in used]
+        self.unused = table.unused([*roles.keys, *roles.coordinates])
         many = table.in_memory and (self.unused or roles.left_over)
         self.rows = min(table.rows, _MANY_ROWS if many else _FEW_ROWS)
         self.labels = cache(partial(table.labels, start=0, stop=self.rows))
@@ -99,8 +97,7 @@ class MotionCheck:
         self.steps = self.steps_of(roles.tracks, roles.clock if readable else None)
 
     def track_of(self, tracks: list[int]) -> np.ndarray:
-        parts = [self.table.track_of(0, self.rows)] * (len(self.table.lengths) > 1 or not tracks)
-        return combined([*parts, *map(self.labels, tracks)]).astype(np.float64)
+        return self.table.full_labels(tracks, self.rows)
 
     def steps_of(self, tracks: list[int], clock: int | None) -> RowPairs:
         times = None if clock is None else self.times(clock)
@@ -110,13 +107,19 @@ class MotionCheck:
     def roughness(self) -> np.ndarray:
         return continuity.roughness(self.x, self.steps.where(slice(_FEW_ROWS)))
 
+    @cached_property
+    def _as_written(self) -> float:
+        """The least roughness of the rows in the file's order. No label may scramble such rows."""
+        steps = self.steps_of(self.roles.tracks, None).where(slice(_FEW_ROWS))
+        return np.fmin.reduce(continuity.roughness(self.x, steps))
+
     def rivals(self) -> Iterator[Rival]:
         roles, steps = self.roles, self.steps
         crowded = steps.shared > len(steps)
         rough = crowded or not len(steps) or bool((self.roughness >= SMOOTH).any())
         # Where the names said nothing, a label or a clock may have passed for a coordinate.
         pool = self.unused + self.moving * (roles.left_over and self.table.in_memory)
-        labels = [c for c in pool if self._may_label(c)][:_MOST_CANDIDATES]
+        labels = [c for c in pool if self.table.may_label(c, self.rows)][:_MOST_CANDIDATES]
         for c in labels:
             if steps.shared or rough or self._changes_at_jumps(c):
                 yield from self._judge(sorted([*roles.tracks, c]), roles.clock)
@@ -144,15 +147,6 @@ class MotionCheck:
                     yield from self._judge(sorted([*roles.tracks, c]), other)
             for pair in combinations(labels[:_MOST_PAIRED], 2):
                 yield from self._judge(sorted([*roles.tracks, *pair]), roles.clock)
-
-    def _may_label(self, column: int) -> bool:
-        """Whether a column's values repeat. Measurements are told from their first rows."""
-        table = self.table
-        if table.is_clean(column):
-            first = table.column(column, 0, 2**12)
-            if not guess.is_whole(first) and 2 * len(np.unique(first)) > len(first):
-                return False
-        return 1 < len(np.unique(self.labels(column))) <= self.rows / 2
 
     def _may_count(self, column: int) -> bool:
         """Whether a column's distinct values are evenly spaced, as those of a clock are."""
@@ -202,6 +196,11 @@ class MotionCheck:
         if unshares:
             # The present steps may be too few to judge, but the rows cannot be one track.
             smooth = np.fmin.reduce(roughness) < SMOOTH and not (roughness > SCRAMBLED).any()
+            if (
+                len(steps) >= 5 * FEWEST_STEPS
+                and np.fmin.reduce(roughness) > SCRAMBLED > self._as_written
+            ):
+                return
             certain = smooth and len(steps) >= FEWEST_STEPS
             evidence = Certainty.CERTAIN if certain else Certainty.LIKELY
         elif gained and not np.fmin.reduce(roughness) < SCRAMBLED:
@@ -306,14 +305,3 @@ def _as_options(
         if clock != roles.clock and getattr(roles, other) is not None:
             words.append(f"--{other}_column none")
     return " ".join(words)
-
-
-def _note_unused(table: Table, roles: Roles, options: ReadOptions) -> None:
-    used = {*roles.coordinates, *roles.keys, *roles.likelihoods * bool(options.min_likelihood)}
-    columns = [c for c in range(len(table.headings)) if c not in used]
-    unused = [table.label(c) for c in columns if not table.is_empty(c)]
-    unused += [
-        f"{table.headings[c]} (empty)" for c in columns if table.is_empty(c) and table.headings[c]
-    ]
-    if unused:
-        table.notes.append(f"Did not use {counted(len(unused), 'column')}: {listing(unused, 8)}.")

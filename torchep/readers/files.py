@@ -1,12 +1,14 @@
 """Telling a file's format from its first bytes, and opening it as tables."""
 
 import re
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
 from torchep.errors import InputError
 from torchep.readers.formats.unread import refuse_known
 from torchep.readers.options import ReadOptions
+from torchep.readers.parts import Part
 from torchep.readers.table import Table
 
 # The module of ``readers.formats`` for each beginning. The first that fits is used.
@@ -19,13 +21,14 @@ _FORMATS = {
     "parquet": rb"PAR1\x15",
     "tdms": rb"TDSm",
     "tiff": rb"II[*+]\x00|MM\x00[*+]",
+    "gsd": rb"(\xdf\x65){4}",
     "gzipped": rb"\x1f\x8b",
     "text": rb"",
 }
 _HEAD_BYTES = 4104
 
 
-def open_tables(path: Path, options: ReadOptions) -> list[Table]:
+def open_tables(path: Path, options: ReadOptions) -> Sequence[Table | Part]:
     """The tables of a file, whatever its extension says."""
     try:
         if not path.is_file():

@@ -1,5 +1,7 @@
 """Points that a tracker lost and wrote as a number: infinity, or a mark such as 0,0 or -1."""
 
+import shlex
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,19 @@ from torchep.errors import InputError
 from torchep.readers.continuity import Certainty, RowPairs, are_jumps
 from torchep.readers.guards import counted
 from torchep.readers.options import ReadOptions
-from torchep.readers.views import mapped
+from torchep.readers.table import Table
+from torchep.readers.views import blocks, mapped
 
 _SAMPLE_VALUES, _FEW_ROWS = 2**21, 2**14
 _FEW_STATES = 8
+# No measurement lies near a mark of this size.
+_HUGE = 1e19
 _USUAL_MARKS = (0.0, -1.0)
 
 
 def without_lost(frames: Any, options: ReadOptions) -> Any:
     """``frames`` with NaN wherever there is an infinity or one of the user's marks."""
-    marks = [mark for mark in options.missing or () if isinstance(mark, float)]
+    marks = options.lost_numbers
     sample = _sample(frames) if marks else np.empty((0, 0))
     alone = [_counts_alone(sample, mark) for mark in marks]
 
@@ -32,19 +37,52 @@ def without_lost(frames: Any, options: ReadOptions) -> Any:
     return mapped(frames, blanked)
 
 
-def refuse_unnamed_marks(frames: Any, starts: np.ndarray) -> None:
-    """Refuse a value that positions jump to and back from. Runs of frames begin at ``starts``."""
+def is_mark(x: np.ndarray, mark: float) -> np.ndarray:
+    """Return where ``x`` equals a mark, to the precision with which either was written."""
+    if mark % 1 == 0 and abs(mark) < 2**24:
+        return x == mark
+    # Programs hold their marks in single precision, and print a huge one with few digits.
+    tolerance = 2e-7
+    if abs(mark) > _HUGE:
+        digits = len(f"{abs(mark):.4e}".partition("e")[0].rstrip("0")) - 2
+        tolerance = 0.6 * 10.0**-digits
+    return np.abs(x - np.float64(mark)) <= tolerance * abs(mark)
+
+
+def check_marks(table: Table, frames: Any, options: ReadOptions) -> None:
+    """Say which of the user's numbers for a lost point never occur in ``frames``."""
+    pieces = blocks(*frames.shape)
+    marks = options.lost_numbers
+    note_unmatched(
+        table, [m for m in marks if not any(is_mark(frames[a:b], m).any() for a, b in pieces)]
+    )
+
+
+def note_unmatched(table: Table, marks: Sequence[float | str]) -> None:
+    if marks:
+        table.notes.append(f"Found no value that --missing {_typed(marks)} would drop.")
+
+
+def refuse_unnamed_marks(frames: Any, starts: np.ndarray, options: ReadOptions) -> None:
+    """Refuse a value that positions jump to and back from. Stretches begin at ``starts``."""
     x = np.asfortranarray(_sample(frames))  # Sums down a few columns are far faster this way.
     inside = ~np.isin(np.arange(1, len(x)), starts, kind="table")
-    for mark in _candidates(x):
+    named = options.missing or ()
+    for mark in (mark for mark in _candidates(x) if mark not in named):
         lost = _marked(x, mark, _counts_alone(x, mark))
-        if lost.any() and _is_jumped_to(x[:, (x[lost] == mark).any(0)], mark, lost, inside):
+        columns = is_mark(x[lost], mark).any(0)
+        if lost.any() and _is_jumped_to(x[:, columns], mark, lost, inside):
             text = str(x.dtype.type(mark)).removesuffix(".0")
             raise InputError(
                 f"The position jumps to {text} and back in {counted(lost.sum(), 'frame')}, as "
-                f"where a tracker lost the point. To drop those frames, give --missing {text}. If "
-                "they are real, give --missing none."
+                "where a tracker lost the point. To drop those frames, give --missing "
+                f"{_typed([*named, text])}. If they are real, give --missing "
+                f"{_typed([*named, 'none'])}."
             )
+
+
+def _typed(marks: Sequence[float | str]) -> str:
+    return shlex.join(m if isinstance(m, str) else str(m).removesuffix(".0") for m in marks)
 
 
 def _is_jumped_to(x: np.ndarray, mark: float, lost: np.ndarray, inside: np.ndarray) -> bool:
@@ -92,12 +130,12 @@ def _counts_alone(x: np.ndarray, mark: float) -> np.ndarray:
 
     Where lost points are written as 0,0, a particle may well pass through x = 0.
     """
-    hits = x == x.dtype.type(mark)
+    hits = is_mark(x, mark)
     if not (hits.sum(1) > 1).any():
         return np.ones(x.shape[1], bool)
     return np.logical_not((x < mark).any(0) & (x > mark).any(0))
 
 
 def _marked(x: np.ndarray, mark: float, alone: np.ndarray) -> np.ndarray:
-    hits = x == x.dtype.type(mark)
+    hits = is_mark(x, mark)
     return (hits.sum(1) > 1) | hits[:, alone].any(1)

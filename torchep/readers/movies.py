@@ -6,17 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from torchep.data.trajectories import counting
 from torchep.errors import InputError
 from torchep.limits import MAX_CHANNELS, MAX_FRAME_VALUES
-from torchep.readers.guards import check_count
-from torchep.readers.options import GRID_AXES, ReadOptions
+from torchep.readers.guards import check_count, counted
+from torchep.readers.masks import without_masked
+from torchep.readers.names import SECONDS, plain
+from torchep.readers.options import GRID_AXES, ReadOptions, switched_off
 from torchep.readers.prepare import Recording
+from torchep.readers.sampling import check_one_rate, frames_from_inexact
+from torchep.readers.stated import stated_step
 from torchep.readers.table import Table
 from torchep.readers.timeline import Stretches
 from torchep.readers.views import View, flattened, joined
 
 _USED_OPTIONS = ("dt", "columns", "array", "axes", "time_range", "time_column")
 _LEAST_FRAMES = 3
+# Stamps that leave a gap after more than this share of the frames are uneven.
+_MOST_GAPS = 0.2
 
 
 class Movie(Table):
@@ -25,7 +32,6 @@ class Movie(Table):
     Attributes:
         frames: (rows, values) flattened frames, which stay in their file.
         shape: (channel, *space), that of one frame.
-        decisions: sentences on how the axes were read.
     """
 
     def __init__(
@@ -54,7 +60,15 @@ class Movie(Table):
         named = len(set(channels) - {""}) == len(channels) == len(numbered)
         super().__init__(channels if named else numbered, lengths, format)
         self.frames = joined([_flat(part, axes) for part in parts])
-        self.decisions: list[str] = []
+        self._numbers = counting(self.lengths)
+        self._stamps: tuple[np.ndarray, str, str] | None = None
+
+    def set_clock(self, numbers: Any, stamps: Any = (), unit: str = "", origin: str = "") -> None:
+        """Take the number and the time stamp of each frame, if there are as many as frames."""
+        if self.lengths.tolist() == [len(numbers)] and (np.diff(numbers) > 0).all():
+            self._numbers = np.array(numbers, np.int64)
+            if len(stamps) and np.isfinite(stamps).all() and np.ptp(stamps) > 0:
+                self._stamps = (np.sort(stamps) - np.min(stamps), unit, origin)
 
     def numbers(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
         raise InputError("This is a movie, which has no column of states or times.")
@@ -64,10 +78,11 @@ class Movie(Table):
         for name, value in vars(options).items():
             if name not in _USED_OPTIONS and value != getattr(ReadOptions, name):
                 raise InputError(f"--{name} does not apply to a movie. Leave it out.")
-        chosen = [self.find(c, "columns") for c in options.columns or ()]
+        chosen = [self.find(c, "columns") for c in options.named_columns]
         chosen = list(dict.fromkeys(chosen or range(self.shape[0])))
-        track = np.arange(len(self.lengths))
-        runs = Stretches(self.lengths, track, np.zeros_like(track))
+        runs = self._stretches(options)
+        if gaps := len(runs.lengths) - len(self.lengths):
+            self.notes.append(f"Broke tracks at {counted(gaps, 'gap')}, where frames are missing.")
 
         def read(start: int, stop: int) -> np.ndarray:
             every = self.frames[start:stop].reshape(stop - start, self.shape[0], -1)
@@ -76,7 +91,35 @@ class Movie(Table):
         frames = self.frames
         if chosen != list(range(self.shape[0])):
             frames = View((self.rows, len(chosen) * math.prod(self.shape[1:])), read)
+        frames = without_masked(frames, len(chosen), self.notes)
         return Recording(frames, runs, self.notes), [self.headings[c] for c in chosen]
+
+    def _stretches(self, options: ReadOptions) -> Stretches:
+        """Cut the frames at their gaps. Any stamps then state the time step."""
+        track = self.track_of(0, self.rows)
+        if self._stamps is None:
+            return Stretches.of(track, self._numbers)
+        (stamps, unit, origin), overruled = self._stamps, switched_off(options.time_column)
+        usual, seconds = np.median(np.diff(stamps)), SECONDS.get(plain(unit), 1)
+        times = stamps * (1 if math.isclose(options.dt or 0, usual, rel_tol=0.1) else seconds)
+        start, stop = (None if overruled else options.time_range) or (0, np.inf)
+        used = np.flatnonzero((start <= times * (1 + 1e-9)) & (times * (1 - 1e-9) <= stop))
+        found = frames_from_inexact(times[used], track[used], times[used, None])
+        if found is None:
+            return Stretches.of(track, self._numbers, None if overruled else times)
+        skips = np.diff(found)
+        bunched = np.sum(skips > 1) > max(_MOST_GAPS * len(skips), 1)
+        if not overruled:
+            remedy = "choose a part with one frame rate with --time_range"
+            check_one_rate(np.diff(times[used]), origin, remedy, uneven=bool(bunched))
+        rises = np.diff(self._numbers)
+        rises[used[:-1]] = np.maximum(rises[used[:-1]], 1 if bunched else skips)
+        if (linked := rises[used[:-1]] == 1).any():
+            step = float(f"{np.diff(stamps[used])[linked].mean():.9g}")
+            self.stated = stated_step(step, unit, origin, "row")
+        # Frames outside the time range may have another rate, so they make stretches of their own.
+        rises += np.diff(np.isin(np.arange(self.rows), used))
+        return Stretches.of(track, np.append(0, rises.cumsum()), None if overruled else times)
 
 
 def array_movie(parts: Sequence[Any], format: str, options: ReadOptions) -> Movie:

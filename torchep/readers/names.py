@@ -5,17 +5,29 @@ import unicodedata
 from functools import lru_cache
 
 _UNITS = (
-    "s|sec|secs|second|seconds|ms|msec|us|μs|ns|ps|min|minutes|h|hours|frames?|"
+    "s|sec|secs|second|seconds|ms|msec|us|μs|ns|ps|min|minutes|h|hr|hours|days|frames?|"
     "m|cm|mm|um|μm|nm|microns?|px|pix|pixels?|rad|deg"
 )
 # The length of each unit of time, by its plain name.
 SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "μs", "microseconds"), 1e-6),
-    **{"ns": 1e-9, "ps": 1e-12, "fs": 1e-15},
-    **dict.fromkeys(("min", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hours"), 3600.0),
+    name + plural * (len(name) > 1 and name[-1] != "s"): length
+    for names, length in {
+        "s sec second": 1.0,
+        "ms msec millisec millisecond": 1e-3,
+        "us μs usec μsec microsec microsecond": 1e-6,
+        "ns nsec nanosecond": 1e-9,
+        "ps psec picosecond": 1e-12,
+        "fs fsec femtosecond": 1e-15,
+        "cs": 1e-2,
+        "ds": 1e-1,
+        "ks": 1e3,
+        "min minute": 60.0,
+        "h hr hour": 3600.0,
+        "d day": 86_400.0,
+        "week": 604_800.0,
+    }.items()
+    for name in names.split()
+    for plural in ("", "s")
 }
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]]")
 _SUFFIXED = re.compile(rf"(.+?)[ _/]({_UNITS})", re.IGNORECASE)
@@ -38,6 +50,18 @@ _KINDS = {
         "z": f"{_PLACE}z{_PLACE}",
     }.items()
 }
+_SUBJECT = re.compile(
+    "id|(cell|bead|individual|animal|trial|run|molecule|mol|trace|sweep|subject|participant|"
+    f"patient|mouse|rat|fly|fish|worm|session|recording|movie|video|file(name)?|patch){_NUMBERED}"
+)
+_WHEN = "(t|times?|timestamp|frames?)?"
+_SPANS = {
+    "start": re.compile(f"{_WHEN}(start|onset|begin|entry){_WHEN}"),
+    "end": re.compile(f"{_WHEN}(stop|end|offset|finish|exit){_WHEN}"),
+    "dwell": re.compile(
+        f"(state|bout|event)?(duration|dur|dwell|wait|waiting|life|sojourn){_WHEN}s?"
+    ),
+}
 # Quantities that trackers measure beside the position.
 _MEASUREMENT = re.compile(
     "area|intens|bright|signal|mass|size|radi|diam|width|height|length|perim|volum|ecc|elong|"
@@ -46,7 +70,7 @@ _MEASUREMENT = re.compile(
 )
 SPATIAL = ("x", "y", "z")
 KEYS = ("time", "frame", "track")
-BOOKKEEPING = (*KEYS, "label", "index", "likelihood")
+BOOKKEEPING = (*KEYS, "label", "index", "likelihood", "date")
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -80,6 +104,17 @@ def kind_of(heading: str) -> str | None:
     # pandas marks a repeated column with ".1".
     name = plain(split_unit(re.sub(r"\.\d$", "", heading))[0])
     return next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(name)), None)
+
+
+def names_a_subject(heading: str) -> bool:
+    """Whether a name is that of something recorded on its own, such as a molecule or an animal."""
+    return kind_of(heading) == "track" or _SUBJECT.fullmatch(plain(heading)) is not None
+
+
+def span_kind(heading: str) -> str | None:
+    """Return "start", "end" or "dwell" if a name is that of an event's time, and else None."""
+    name = plain(split_unit(heading)[0])
+    return next((kind for kind, pattern in _SPANS.items() if pattern.fullmatch(name)), None)
 
 
 def mentions_time(heading: str) -> bool:
@@ -116,6 +151,12 @@ def lookup(wanted: str | int, paths: list[str]) -> list[str]:
     """The paths that ``wanted`` names: in full, or else by their last part."""
     leaves = [leaf(path) for path in paths]
     return [paths[i] for i in matching(str(wanted), paths) or matching(str(wanted), leaves)]
+
+
+def natural(name: str) -> list[object]:
+    """Return a key that sorts names by the values of the numbers in them."""
+    pieces = re.split(r"([0-9]+)", name)
+    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(pieces)]
 
 
 def leaf(path: str) -> str:

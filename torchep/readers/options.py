@@ -11,6 +11,7 @@ from torchep.errors import InputError, positive
 
 AXES = ("batch", "time", "dim")
 GRID_AXES = ("batch", "time", "channel", "space")
+_KEY_OPTIONS = ("time_column", "frame_column", "track_column", "dwell_column")
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class ReadOptions:
     Args:
         dt: time between frames. Needed unless the file has a time column or states it.
         columns: the coordinates, by name or by number (from 1); for poses, body parts; for
-            movies, channels.
+            movies, channels. "all" takes every numeric column that has no other role.
         time_column: the column of time stamps, or "none" to ignore the one that is recognised.
         frame_column: the column of frame numbers, or "none".
         track_column: the column that tells tracks apart, or "none". Several that do so together
@@ -40,6 +41,10 @@ class ReadOptions:
         state_column: read discrete states from this column, or from the one that "auto" finds.
         species: with the layout particles, the column that tells species apart, or for an array a
             label for each particle.
+        dwell_column: in a table of states, the column of dwell times, or "none" to ignore the
+            durations and end times that are recognised.
+        events: "entries" if each row's state begins at its time or after its waiting time, and
+            "exits" if it ends then.
     """
 
     dt: float | None = None
@@ -59,6 +64,8 @@ class ReadOptions:
     centre_tracks: bool = False
     state_column: str | int | None = None
     species: tuple[str | int, ...] | None = None
+    dwell_column: str | int | None = None
+    events: Literal["entries", "exits"] | None = None
 
     def __post_init__(self) -> None:
         if self.dt is not None:
@@ -74,7 +81,7 @@ class ReadOptions:
         if isinstance(self.track_column, list | tuple):
             names = (str(_label("track_column", c)) for c in self.track_column)
             self._set("track_column", ",".join(names))
-        for name in ("time_column", "frame_column", "track_column", "state_column", "array"):
+        for name in (*_KEY_OPTIONS, "state_column", "array"):
             if getattr(self, name) is not None:
                 self._set(name, _label(name, getattr(self, name)))
         if self.array is not None:
@@ -110,6 +117,8 @@ class ReadOptions:
             self._set("time_range", (float(ends[0]), float(ends[1])))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.events not in (None, "entries", "exits"):
+            raise InputError(f"events must be 'entries' or 'exits', not {self.events!r}.")
         if self.encoding is not None:
             try:
                 "".encode(codecs.lookup(self.encoding).name)
@@ -117,6 +126,29 @@ class ReadOptions:
                 raise InputError(
                     f"Unknown encoding {self.encoding!r}. Use a name such as utf-8 or shift_jis."
                 ) from None
+
+    @property
+    def all_columns(self) -> bool:
+        return self.columns == ("all",)
+
+    @property
+    def named_columns(self) -> tuple[str | int, ...]:
+        return () if self.all_columns else self.columns or ()
+
+    @property
+    def key_columns(self) -> set[str]:
+        """The names that were given for the time, frame, track and dwell time."""
+        keys = [str(key) for name in _KEY_OPTIONS if (key := getattr(self, name)) is not None]
+        return {name for key in keys for name in (key, *key.split(","))}
+
+    @property
+    def keeps_marks(self) -> bool:
+        """Whether ``missing`` says that the values it does not name are real."""
+        return any(switched_off(str(mark)) for mark in self.missing or ())
+
+    @property
+    def lost_numbers(self) -> list[float]:
+        return [mark for mark in self.missing or () if isinstance(mark, float)]
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)

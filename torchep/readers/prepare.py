@@ -19,13 +19,15 @@ FEWEST_FOR_DRIFT = 5
 class Recording:
     """Tracks that share a clock: (rows, dim) ``frames``, in memory or not, and their runs.
 
-    Particles also have (tracks, 2) ``labels``: each track's recording and its species.
+    Particles also have (tracks, 2) ``labels``: each track's recording and its species. Events have
+    (rows,) ``waits``: the time that each row's state lasts.
     """
 
     frames: Any
     runs: Stretches
     notes: list[str] = field(default_factory=list)
     labels: np.ndarray | None = None
+    waits: np.ndarray | None = None
 
 
 def columns_of(frames: Any, columns: list[int]) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,8 +20,9 @@ from torchep.readers.files import is_hdf5, open_tables
 from torchep.readers.formats.hdf5_trial import try_hdf5
 from torchep.readers.guards import about
 from torchep.readers.options import GridOptions, ParticleOptions, ReadOptions
+from torchep.readers.parts import Part, joined_parts
 from torchep.readers.recordings import read_table
-from torchep.readers.states import plainly_states, read_states
+from torchep.readers.states import plainly_states
 from torchep.readers.table import Table
 
 
@@ -46,6 +47,8 @@ def read(
     state_column: str | int | None = None,
     layout: Layout | None = None,
     species: str | int | Sequence[str | int] | None = None,
+    dwell_column: str | int | None = None,
+    events: Literal["entries", "exits"] | None = None,
 ) -> Trajectories:
     """Read tracks from a file, a pandas DataFrame or an array, or from a list of them.
 
@@ -57,7 +60,7 @@ def read(
         source: what to read. Tracks from different files stay apart.
         dt: time between frames. Needed unless the file has a time column or states it.
         columns: the coordinates, by name or by number (from 1); for poses, body parts; for
-            movies, channels.
+            movies, channels. "all" takes every numeric column that has no other role.
         time_column: the column of time stamps, or "none" to ignore the one that is recognised.
         frame_column: the column of frame numbers, or "none".
         track_column: the column or columns that tell tracks apart, or "none".
@@ -75,6 +78,10 @@ def read(
         layout: "grid" reads an array as a movie. A TIFF stack is one without being asked.
             "particles" reads tracks that share a clock as frames of particles.
         species: the column that tells species apart, or for an array a label for each particle.
+        dwell_column: in a table of states, the column of dwell times, or "none" to ignore the
+            durations and end times that are recognised.
+        events: "entries" if each row's state begins at its time or after its waiting time, and
+            "exits" if it ends then.
 
     Raises:
         InputError: the data is damaged or ambiguous. The message names the option that settles it.
@@ -96,49 +103,54 @@ def read(
         raise InputError(f"Unknown layout {layout!r}. Choose from particles, grid.")
     if species is not None and layout != "particles":
         raise InputError("--species needs --layout particles (layout= in Python).")
-    if state_column is not None and layout is not None:
+    if state_column is None and (dwell_column is not None or events is not None):
+        given["state_column"] = "auto"
+    if given["state_column"] is not None and layout is not None:
         raise InputError("States have no layout. Leave out --layout or --state_column.")
     options = kinds[layout](**given)
     single = isinstance(source, str | bytes) or hasattr(source, "shape") or hasattr(source, "read")
     items = [source] if single or not isinstance(source, Iterable) else list(source)
     sources = _sources(items)
     try_hdf5({label: item for label, item in sources if isinstance(item, Path) and is_hdf5(item)})
-    files = [label for label, item in sources if isinstance(item, Path)]
-    if options.state_column is not None:
-        return read_states(_state_tables(sources, options), files, options)
     try:
-        data = _positions(sources, files, options)
+        data = _read_all(sources, options)
     except InputError:
         # Only what cannot be read as positions is taken for states without being asked.
-        tables = []
-        with suppress(InputError):
-            tables = _state_tables(sources, options)
-        if not tables or not all(plainly_states(table) for _, table in tables):
+        options, plain = replace(options, state_column="auto"), False
+        if given["state_column"] is None and layout is None:
+            with suppress(InputError):
+                plain = all(plainly_states(table) for _, table in _tables(sources, options))
+        if not plain:
             raise
     else:
         devices = {item.device for item in items if isinstance(item, torch.Tensor)}
-        return replace(data, device=devices.pop()) if len(devices) == 1 else data
-    return read_states(tables, files, options)
+        on_device = len(devices) == 1 and options.state_column is None
+        return replace(data, device=devices.pop()) if on_device else data
+    return _read_all(sources, options)
 
 
-def _positions(
-    sources: list[tuple[str, Any]], files: list[str], options: ReadOptions
-) -> Trajectories:
+def _read_all(sources: list[tuple[str, Any]], options: ReadOptions) -> Trajectories:
     labels, readings = [], []
+    positions = type(options) is ReadOptions and options.state_column is None
+    for label, table in _tables(sources, options):
+        with about(label), np.errstate(all="ignore"):
+            if positions and options.columns is None and plainly_states(table, named=True):
+                raise InputError("This holds states. Give --state_column auto, or --columns.")
+            readings.append(read_table(table, options))
+        labels.append(label)
+    files = [label for label, item in sources if isinstance(item, Path)]
+    return combine(labels, readings, files, len(set(labels)) > 1, options)
+
+
+def _tables(sources: list[tuple[str, Any]], options: ReadOptions) -> Iterator[tuple[str, Table]]:
+    """Yield each table with the name of its source. Files that are parts of one come last."""
+    parts: list[Part] = []
     for label, item in sources:
         with about(label), np.errstate(all="ignore"):
-            found = [read_table(table, options) for table in _tables(item, options)]
-        readings += found
-        labels += [label] * len(found)
-    return combine(labels, readings, files, len(sources) > 1, options)
-
-
-def _state_tables(sources: list[tuple[str, Any]], options: ReadOptions) -> list[tuple[str, Table]]:
-    options, tables = replace(options, state_column=options.state_column or "auto"), []
-    for label, item in sources:
-        with about(label):
-            tables += [(label, table) for table in _tables(item, options)]
-    return tables
+            found = _open(item, options)
+        parts += [replace(p, label=label, path=item) for p in found if isinstance(p, Part)]
+        yield from ((label, table) for table in found if isinstance(table, Table))
+    yield from joined_parts(parts, options)
 
 
 def _is_dataframe(item: Any) -> bool:
@@ -177,7 +189,7 @@ def _on_host(array: Any) -> np.ndarray:
     return array
 
 
-def _tables(item: Any, options: ReadOptions) -> list[Table]:
+def _open(item: Any, options: ReadOptions) -> Sequence[Table | Part]:
     if isinstance(item, Path):
         return open_tables(item, options)
     if isinstance(item, dict):

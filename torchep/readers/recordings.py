@@ -1,31 +1,35 @@
 """From one table to its recording: coordinates in order, runs, time step and what was read."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from torchep.errors import InputError
 from torchep.limits import MAX_DIMENSIONS
-from torchep.readers.arrays import array_table
 from torchep.readers.cross_check import checked_roles
+from torchep.readers.events import StateRows
 from torchep.readers.guards import check_count, counted
-from torchep.readers.lost import refuse_unnamed_marks, without_lost
+from torchep.readers.lost import check_marks, refuse_unnamed_marks, without_lost
 from torchep.readers.movies import Movie
 from torchep.readers.options import ParticleOptions, ReadOptions, reads_grid
 from torchep.readers.particles import track_labels
 from torchep.readers.poses import pose_roles
 from torchep.readers.prepare import Recording
-from torchep.readers.roles import Roles
+from torchep.readers.roles import Roles, find_roles
+from torchep.readers.spans import find_spans
+from torchep.readers.state_roles import state_roles
+from torchep.readers.states import jump_columns, state_codes, state_column
 from torchep.readers.table import Table
-from torchep.readers.time_step import stated_time_step, time_step
+from torchep.readers.time_step import TimeStep, stated_time_step, time_step
 from torchep.readers.timeline import Stretches, Timeline
 from torchep.readers.trackers import recognise
 from torchep.readers.views import View, blocks, joined
 
 # Small files are loaded and closed, so that thousands of them can be read together.
 _SMALL_VALUES = 2**20
+_FOR_POSITIONS = ("scale", "remove_drift", "min_likelihood", "centre_tracks")
 
 
 @dataclass(frozen=True)
@@ -34,24 +38,30 @@ class Contents:
 
     Attributes:
         asked: the user chose the coordinates.
-        units: of each coordinate, or "".
+        units: of the coordinates, by their names.
         periods: of the coordinates for which the file states one.
         decisions: sentences on what was concluded from the values.
         facts: entries for ``Trajectories.source``.
         space: for a movie, the shape of an image. The ``names`` are then those of its channels.
+        states: for states, their labels. The one coordinate numbers them.
+        uneven: the rows are not evenly spaced, so ``dt`` is only their mean spacing.
     """
 
     recording: Recording
     names: list[str]
-    asked: bool
-    units: list[str]
-    time_unit: str
-    dt: float | None
-    dt_from: str | None
-    periods: dict[str, float]
+    step: TimeStep
     decisions: list[str]
     facts: dict[str, Any]
+    asked: bool = True
+    units: dict[str, str] = field(default_factory=dict)
+    periods: dict[str, float] = field(default_factory=dict)
     space: tuple[int, ...] = ()
+    states: list[str] = field(default_factory=list)
+    uneven: bool = False
+
+    @property
+    def steps(self) -> int:
+        return int((self.recording.runs.lengths - 1).sum())
 
     @property
     def keys(self) -> list[str]:
@@ -61,9 +71,8 @@ class Contents:
 
 
 def read_table(table: Table, options: ReadOptions) -> Contents:
+    """Return what a table holds: a movie, states, or positions."""
     if isinstance(table, Movie):
-        if isinstance(options, ParticleOptions):
-            raise InputError("This is a movie. Use --layout grid, or track its particles first.")
         return _read_movie(table, options)
     if reads_grid(options):
         raise InputError(
@@ -71,34 +80,62 @@ def read_table(table: Table, options: ReadOptions) -> Contents:
             "or MATLAB file. Leave out --layout."
         )
     if table.in_memory:
-        _tidy(table, options)
-    if table.in_memory and options.axes not in (None, ("time", "dim"), ("time",)):
-        # A first column of names becomes no frame.
-        numeric = [c for c in range(len(table.headings)) if table.is_numeric(c)]
-        matrix = table.numbers(numeric or [0], 0, table.rows)
-        table, stated = array_table({"": matrix}, table.format, options), table.stated
-        table.stated = stated
-    decisions: list[str] = []
+        from torchep.readers.tidying import tidied  # Arrays need no pandas.
+
+        table = tidied(table, options)
+    if options.state_column is not None:
+        return _read_states(table, options)
+    return _read_positions(table, options)
+
+
+def _read_movie(movie: Movie, options: ReadOptions) -> Contents:
+    if isinstance(options, ParticleOptions):
+        raise InputError("This is a movie. Use --layout grid, or track its particles first.")
+    recording, names = movie.recording(options)
+    step, facts = stated_time_step(movie, options), {"format": movie.format, "array": movie.array}
+    return Contents(recording, names, step, movie.decisions, facts, space=movie.shape[1:])
+
+
+def _read_states(table: Any, options: ReadOptions) -> Contents:
+    for name in _FOR_POSITIONS:
+        if getattr(options, name) != getattr(ReadOptions, name):
+            raise InputError(f"--{name} applies to positions, not to states. Leave it out.")
+    column = state_column(table, options)
+    spans = find_spans(table, column, options)
+    codes, labels = state_codes(table, column, options)
+    rows = StateRows(table, state_roles(table, column, codes, options), spans, codes, options)
+    roles, used = rows.roles, [*astuple(rows.spans), *(jump_columns(table) or ())]
+    if rows.kind == "frames":
+        if table.in_memory:
+            table.replace(column, codes)
+        timeline, step = _timed(table, roles, options, inexact=True)
+        codes = codes if timeline.order is None else codes[timeline.order]
+        recording, roles = Recording(codes[:, None], timeline.runs, table.notes), timeline.roles
+        used = []
+    else:
+        recording, step = rows.recording()
+        roles = replace(roles, time=spans.dwell) if rows.listed else roles
+    table.note_unused([column, *roles.keys, *used])
+    facts = _facts(table, roles) | {"columns": table.name(column)}
+    uneven = rows.kind != "frames"
+    return Contents(
+        recording, ["state"], step, table.decisions, facts, states=labels, uneven=uneven
+    )
+
+
+def _read_positions(table: Table, options: ReadOptions) -> Contents:
     if table.poses:
         choices = pose_roles(table, table.poses, options)
     else:
         recognise(table)
-        choices = [checked_roles(table, options, decisions)]
+        choices = [(find_roles if table.exact else checked_roles)(table, options)]
+        scores = choices[0].likelihoods * bool(options.min_likelihood)
+        table.note_unused([*choices[0].coordinates, *choices[0].keys, *scores])
     check_count(len(choices[0].coordinates), MAX_DIMENSIONS, "coordinates", "Use --columns.")
     if len({tuple(roles.names) for roles in choices}) > 1:
         raise InputError("The individuals have different coordinates. Choose one with --columns.")
-    try:
-        timeline = Timeline(table, choices[0], options.dt)
-    except InputError as error:
-        if not choices[0].guessed:
-            raise
-        raise InputError(
-            f"{error} The column was taken for a clock from its values; if it is a coordinate, "
-            "name it in --columns."
-        ) from None
+    timeline, step = _timed(table, choices[0], options)
     roles, runs = timeline.roles, timeline.runs
-    if roles.unitless:
-        runs = replace(runs, times=None)
     sources = []
     for choice in choices:
         frames: Any = _coordinates(table, choice)
@@ -108,7 +145,9 @@ def read_table(table: Table, options: ReadOptions) -> Contents:
             or math.prod(frames.shape) <= _SMALL_VALUES
         ):
             frames = np.array(frames[:])
-        sources.append(without_lost(frames, options))
+        sources.append(frames)
+    check_marks(table, joined(sources), options)
+    sources = [without_lost(frames, options) for frames in sources]
     if options.min_likelihood is not None:
         sources = _likely(table, choices, sources, options.min_likelihood)
     if timeline.order is not None:
@@ -118,59 +157,52 @@ def read_table(table: Table, options: ReadOptions) -> Contents:
         track = np.repeat(np.arange(count), len(runs.lengths))
         runs = Stretches(np.tile(runs.lengths, count), track, np.tile(runs.first_frame, count))
     frames = joined(sources)
-    if options.missing is None:
-        refuse_unnamed_marks(frames, runs.starts)
-    step = time_step(table, timeline, options)
-    if timeline.stride > 1 and roles.frame is not None and roles.time is None:
-        decisions.append(
-            f"The frames in {table.title(roles.frame)} rise by {timeline.stride}, so dt is the "
-            f"time between the rows that are present: {timeline.stride} frame numbers."
-        )
-    facts: dict[str, Any] = {"format": table.format, "array": table.array}
-    for key, column in (("time_column", roles.time), ("frame_column", roles.frame)):
-        facts[key] = None if column is None else table.label(column)
-    facts["track_column"] = ", ".join(map(table.label, roles.tracks)) or None
-    named = zip(roles.names, roles.coordinates, strict=True)
+    if not options.keeps_marks and not table.exact:
+        refuse_unnamed_marks(frames, runs.starts, options)
+    named = dict(zip(roles.names, roles.coordinates, strict=True))
     wanted = isinstance(options, ParticleOptions)
     labels = track_labels(table, timeline, runs, options) if wanted else None
     return Contents(
         recording=Recording(frames, runs, table.notes, labels),
         names=roles.names,
+        step=step,
+        decisions=table.decisions,
+        facts=_facts(table, roles),
         asked=roles.asked,
-        units=[table.units[c] for c in roles.coordinates],
-        time_unit=step.unit,
-        dt=step.dt,
-        dt_from=step.origin,
-        periods={name: table.periods[c] for name, c in named if c in table.periods},
-        decisions=decisions,
-        facts=facts,
+        units={name: table.units[c] for name, c in named.items()},
+        periods={name: table.periods[c] for name, c in named.items() if c in table.periods},
     )
 
 
-def _read_movie(movie: Movie, options: ReadOptions) -> Contents:
-    (recording, names), step = movie.recording(options), stated_time_step(movie, options)
-    return Contents(
-        recording=recording,
-        names=names,
-        asked=True,
-        units=[""] * len(names),
-        time_unit=step.unit,
-        dt=step.dt,
-        dt_from=step.origin,
-        periods={},
-        decisions=movie.decisions,
-        facts={"format": movie.format, "array": movie.array},
-        space=movie.shape[1:],
-    )
+def _timed(
+    table: Table, roles: Roles, options: ReadOptions, inexact: bool = False
+) -> tuple[Timeline, TimeStep]:
+    """Put the frames in order, and find the time between them."""
+    try:
+        timeline = Timeline(table, roles, options.dt, inexact)
+    except InputError as error:
+        if not roles.guessed:
+            raise
+        raise InputError(
+            f"{error} The column was taken for a clock from its values; if it is a coordinate, "
+            "name it in --columns."
+        ) from None
+    roles, step = timeline.roles, time_step(table, timeline, options)
+    if roles.unitless:
+        timeline.runs = replace(timeline.runs, times=None)
+    if timeline.stride > 1 and roles.frame is not None and roles.time is None:
+        table.decisions.append(
+            f"The frames in {table.title(roles.frame)} rise by {timeline.stride}, so dt is the "
+            f"time between the rows that are present: {timeline.stride} frame numbers."
+        )
+    return timeline, step
 
 
-def _tidy(table: Any, options: ReadOptions) -> None:
-    """Clear a table of cells of what is no data: summary rows, and the user's words for "lost"."""
-    from torchep.readers.summaries import drop_summaries  # Arrays need no pandas.
-
-    if words := [mark for mark in options.missing or () if isinstance(mark, str)]:
-        table.blank(words)
-    drop_summaries(table)
+def _facts(table: Table, roles: Roles) -> dict[str, Any]:
+    facts: dict[str, Any] = {"format": table.format, "array": table.array}
+    for key, column in (("time_column", roles.time), ("frame_column", roles.frame)):
+        facts[key] = None if column is None else table.label(column)
+    return facts | {"track_column": ", ".join(map(table.label, roles.tracks)) or None}
 
 
 def _coordinates(table: Table, roles: Roles) -> View:

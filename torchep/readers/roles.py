@@ -9,7 +9,7 @@ from torchep.errors import InputError
 from torchep.limits import MAX_DIMENSIONS
 from torchep.readers import guess
 from torchep.readers.guards import check_count, counted, listing
-from torchep.readers.names import BOOKKEEPING, KEYS, SPATIAL, plain, stem
+from torchep.readers.names import BOOKKEEPING, KEYS, SECONDS, SPATIAL, plain, stem
 from torchep.readers.options import ReadOptions, switched_off
 from torchep.readers.stated import states_dt
 from torchep.readers.table import Table
@@ -65,7 +65,7 @@ def find_roles(
     every = list(kinds)
     asked = table.chosen
     if asked is None:
-        asked = [table.find(c, "columns") for c in options.columns or ()]
+        asked = [table.find(c, "columns") for c in options.named_columns]
     if len(set(asked)) < len(asked):
         raise InputError("--columns names a column twice. Name each coordinate once.")
     roles = Roles(coordinates=asked, asked=bool(asked))
@@ -74,7 +74,8 @@ def find_roles(
         _take_as_clock(table, clock, roles, options)
     roles.likelihoods = [c for c in every if kinds[c] == "likelihood" and c not in asked]
     free = [c for c in every if c not in asked + roles.keys and table.is_numeric(c)]
-    spatial = [] if asked else _spatial(table, [c for c in free if kinds[c] in SPATIAL], kinds)
+    whole = options.all_columns
+    spatial = [] if asked or whole else _spatial(table, free, kinds)
     # Beside named coordinates, other named columns are measurements that need no look.
     named = bool(spatial[1:] or (asked and table.headings[asked[0]]))
     clocked = roles.time is not None or roles.frame is not None
@@ -99,12 +100,16 @@ def find_roles(
         if not asked:
             rest = [c for c in free if kinds[c] not in (*BOOKKEEPING, "feature")]
             rest = [c for c in rest if c not in counters]
-            rest = rest or [c for c in free if kinds[c] == "feature"]
+            if whole or not rest:
+                rest = sorted(rest + [c for c in free if kinds[c] == "feature"])
             roles.left_over = not spatial[1:]
-            roles.coordinates = _remaining(table, rest, spatial) if roles.left_over else spatial
+            roles.coordinates = (
+                _remaining(table, rest, spatial, whole) if roles.left_over else spatial
+            )
     except InputError:
         refuse_suspects(table, roles)
         raise
+    roles.unitless |= options.dt is not None and table.calendar in roles.keys
     roles.names = [table.name(c) for c in roles.coordinates]
     if len(set(roles.names)) < len(roles.names):
         roles.names = [f"{table.name(c)} ({c + 1})" for c in roles.coordinates]
@@ -131,9 +136,12 @@ def _kinds(table: Table) -> dict[int, str | None]:
     """What each column that is not empty is called, as far as its values bear that out."""
     kinds = {c: table.kind(c) for c in range(len(table.headings)) if not table.is_empty(c)}
     names = [plain(table.name(c)) for c in kinds]
+    timed = [c for c in kinds if kinds[c] == "time" and plain(table.units[c]) in SECONDS]
     for c, name in zip(kinds, names, strict=True):
         if kinds[c] == "time" and plain(table.units[c]) in ("frame", "frames"):
             kinds[c] = "index" if "frame" in kinds.values() else "frame"
+        elif kinds[c] == "time" and timed and plain(table.units[c]) not in SECONDS:
+            kinds[c] = "index" if table.units[c] or table.same(timed[0], c) else "time"
         elif kinds[c] in ("track", "label") and _has_fractions(table, c):
             kinds[c] = None  # A column called "bead" may hold the bead's position.
         elif name == "row" and {"col", "column"} & set(names):
@@ -157,7 +165,7 @@ def _named_keys(
     for key, wanted in given.items():
         if wanted is not None and not switched_off(wanted):
             setattr(roles, key, table.find(wanted, f"{key}_column"))
-    roles.tracks = tracks or _asked_tracks(table, options.track_column)
+    roles.tracks = tracks or asked_tracks(table, options.track_column)
     if len(set(roles.keys)) < len(roles.keys):
         raise InputError("One column cannot be two of time, frame and track. Leave one option out.")
 
@@ -191,7 +199,7 @@ def _named_keys(
         roles.suspects = [c for c in others if _distinct_labels(table, [*roles.tracks, c]) > count]
 
 
-def _asked_tracks(table: Table, wanted: str | int | None) -> list[int]:
+def asked_tracks(table: Table, wanted: str | int | None) -> list[int]:
     if wanted is None or switched_off(wanted):
         return []
     whole = isinstance(wanted, int) or wanted in table.headings
@@ -242,6 +250,7 @@ def _distinct(table: Table, columns: list[int]) -> list[int]:
 
 def _spatial(table: Table, columns: list[int], kinds: dict[int, str | None]) -> list[int]:
     """The x, y and z columns, in that order."""
+    columns = [c for c in columns if kinds[c] in SPATIAL]
     columns = sorted(_distinct(table, columns), key=lambda c: str(kinds[c]))
     if len({kinds[c] for c in columns}) < len(columns):
         raise InputError(
@@ -251,8 +260,8 @@ def _spatial(table: Table, columns: list[int], kinds: dict[int, str | None]) -> 
     return columns
 
 
-def _remaining(table: Table, columns: list[int], spatial: list[int]) -> list[int]:
-    """Coordinates where no x and y stand out: all that is left, if that is plain enough."""
+def _remaining(table: Table, columns: list[int], spatial: list[int], whole: bool) -> list[int]:
+    """Return all columns that are left as the coordinates, if they are few, alike or asked for."""
     columns = _distinct(table, columns)
     if not columns:
         raise InputError(
@@ -260,10 +269,14 @@ def _remaining(table: Table, columns: list[int], spatial: list[int]) -> list[int
             "If one of them is a coordinate, name it with --columns (columns=)."
         )
     stems = {stem(table.headings[c]) for c in columns}
-    if len(stems) > 1 and (spatial or len(columns) > _FEW_COLUMNS):
+    if len(stems) > 1 and not whole and (spatial or len(columns) > _FEW_COLUMNS):
         raise InputError(
             "It is not clear which columns are coordinates. Choose with --columns (columns=) from "
-            f"{listing(map(table.handle, columns))}."
+            f"{listing(map(table.handle, columns))}. To take every one, give --columns all."
+        )
+    if len(columns) > _FEW_COLUMNS and stems < {"trial", "repeat", "run", "sweep", "trace"}:
+        table.decisions.append(
+            "Each column is a coordinate. If each is a track instead, give --axes time batch."
         )
     return columns
 
@@ -294,7 +307,7 @@ def _guess_keys(
     if not roles.tracks and len(table.lengths) == 1:
         clocks += [c for c in columns if kinds[c] == "index" and c not in clocks]
     counters = labels + _assign_clocks(table, {c: sample[c] for c in clocks}, roles, options)
-    if strict and not roles.asked:
+    if strict and not roles.asked and not options.all_columns:
         _refuse_likelihood(table, {c: v for c, v in sample.items() if c not in counters})
     return counters
 

@@ -93,10 +93,27 @@ class StampCheck:
         )
 
 
-def frames_from_inexact(times: np.ndarray, track: np.ndarray, x: np.ndarray) -> np.ndarray | None:
-    """Frame numbers that keep the order and the gaps of stamps which the user has overruled.
+def check_one_rate(intervals: np.ndarray, title: str, remedy: str, uneven: bool = False) -> None:
+    """Refuse inexact stamps that are ``uneven``, or whose usual interval changes beyond jitter."""
+    usual, size = intervals, min(_STRETCH, len(intervals) // 3)
+    if size >= 3 and not uneven:
+        usual = np.median(intervals[len(intervals) % size :].reshape(-1, size), 1)
+        usual = np.append(np.median(intervals[:size]), usual)
+        jitter = np.median(np.abs(np.diff(intervals)))
+        uneven = np.ptp(usual) > _RATE_CHANGE * usual.min() + 10 * jitter / size**0.5
+    if uneven:
+        raise InputError(
+            f"The sampling in {title} is uneven: frames are {usual.min():.4g} apart in one place, "
+            f"and {usual.max():.4g} in another. The estimate needs evenly spaced frames: {remedy}. "
+            "If only the stamps are wrong, give --time_column none and --dt."
+        )
 
-    The stamps may jitter, repeat or be missing. None if they say nothing about the positions ``x``.
+
+def frames_from_inexact(times: np.ndarray, track: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+    """Return frame numbers that keep the order and the gaps of inexact stamps.
+
+    The stamps may jitter, repeat or be missing. Rows that are out of order are sorted only if that
+    makes the positions ``x`` smoother. The result is None if the stamps show no order.
     """
     times = times.astype(np.float64)
     order = np.argsort(track, kind="stable")

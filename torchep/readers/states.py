@@ -1,226 +1,155 @@
-"""Tables of states: one row for each frame, or one for each event with its time."""
+"""The column of states in a table: which one it is, and what its labels mean."""
 
 import re
-from dataclasses import dataclass, fields, replace
+from collections import defaultdict
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from torchep.data.conversion import DT_TOLERANCE
-from torchep.data.states import States, encoded, from_codes
+from torchep.data.states import encoded
 from torchep.errors import InputError
-from torchep.readers.guards import about, counted, listing
+from torchep.readers.guards import listing
+from torchep.readers.guess import is_whole
+from torchep.readers.lost import is_mark, note_unmatched
 from torchep.readers.movies import Movie
-from torchep.readers.names import BOOKKEEPING, plain
-from torchep.readers.options import ReadOptions, switched_off
+from torchep.readers.names import BOOKKEEPING, names_a_subject, plain, span_kind
+from torchep.readers.options import ReadOptions
 from torchep.readers.table import Table
 
-_STATE = re.compile(r"(new|to)?states?(id|no|number|label|name)?")
-_DWELL = re.compile(r"(duration|dwell|waiting|life)(times?)?s?")
-_FOR_POSITIONS = ("scale", "remove_drift", "min_likelihood", "centre_tracks")
-# A frame's time stamp may be off by this share of a step.
-_JITTER = 0.25
-# Text is taken for states, unasked, only if each word occurs this often on average.
+_STATE = "states?(id|no|number|label|name)?"
+_OTHER_NAMES = "behaviou?r|(sleep)?stage|syllable|class|level"
+_EITHER = f"({_STATE}|{_OTHER_NAMES})?"
+_SIDES = {
+    "from": "from|old|prev|previous|source|initial|before",
+    "to": "to|new|next|target|destination|final|after",
+}
+_UNASSIGNED = re.compile(r"-1|-?999+|255|\?+|un(known|assigned|scored|label+ed|classified)", re.I)
+# A column is taken for states, unasked, only if each value occurs this often on average.
 _LEAST_REPEATS = 10
+_MOST_LEVELS = 32
 
 
-@dataclass(frozen=True)
-class StateRows:
-    """A table's (rows,) values, track by track. ``times`` is None without a clock."""
-
-    values: np.ndarray
-    lengths: np.ndarray
-    times: np.ndarray | None
-    facts: dict[str, Any]
-    notes: list[str]
-
-
-def plainly_states(table: Table) -> bool:
-    """Whether a table that holds no positions can only be meant as states."""
+def plainly_states(table: Table, named: bool = False) -> bool:
+    """Whether a table can only be meant as states. If ``named``, a heading must say so too."""
     columns = [] if isinstance(table, Movie) else _candidates(table)
+    if len(columns) == 2 and jump_columns(table):
+        columns = columns[:1]
     if len(columns) != 1:
         return False
-    if table.is_clean(columns[0]):
-        values = table.column(columns[0])
-        return _is_named(table, columns[0], _STATE) and not np.nan_to_num(values % 1).any()
-    distinct = np.nanmax(table.labels(columns[0], 0, table.rows), initial=0) + 1
-    repeated = distinct > 1 and table.rows >= _LEAST_REPEATS * distinct
-    return not table.is_numeric(columns[0]) and repeated
+    called = _is_named(table, columns[0], f"(new|to|from)?{_STATE}")
+    if not called and (named or table.is_numeric(columns[0])):
+        return False
+    distinct = len(np.unique(table.labels(columns[0], 0, table.rows)))
+    repeated = 1 < distinct <= table.rows / _LEAST_REPEATS
+    if named:
+        return repeated and distinct <= _MOST_LEVELS
+    return repeated or (table.is_clean(columns[0]) and is_whole(table.column(columns[0])))
 
 
-def read_states(tables: list[tuple[str, Table]], files: list[str], options: ReadOptions) -> States:
-    """Join the labelled ``tables`` into sequences. A state has the same name in all of them."""
-    for option in fields(options):
-        if option.name in _FOR_POSITIONS and getattr(options, option.name) != option.default:
-            raise InputError(f"--{option.name} applies to positions, not to states. Leave it out.")
-    parts = []
-    for label, table in tables:
-        with about(label):
-            parts.append(_rows(table, options))
-    if len({(part.times is None, str(part.facts["units"])) for part in parts}) > 1:
-        raise InputError("The files give their times in different ways or units. Make them alike.")
-    codes, labels = encoded(np.concatenate([part.values for part in parts]))
-    marks = {str(m).removesuffix(".0") for m in options.missing or () if not switched_off(str(m))}
-    if lost := [code for code, label in enumerate(labels) if label in marks]:
-        kept = np.delete(np.arange(len(labels)), lost)
-        codes = np.where(np.isin(codes, kept), np.searchsorted(kept, codes), np.nan).astype("f4")
-        labels = [labels[code] for code in kept]
-    lengths = np.concatenate([part.lengths for part in parts])
-    notes = [note for part in parts for note in part.notes]
-    if missing := int(np.isnan(codes).sum()):
-        notes.append(f"Dropped {counted(missing, 'row')} without a state; each breaks its track.")
-    source = {"files": files, **parts[0].facts, "scale": None, "preparation": [], "dropped": notes}
-    if parts[0].times is None:
-        return from_codes(codes, labels, lengths, dt=options.dt, source=source)
-    times = np.concatenate([part.times for part in parts if part.times is not None])
-    return _timed(codes, labels, lengths, times, source, options.dt)
-
-
-def _timed(
-    codes: np.ndarray,
-    labels: list[str],
-    lengths: np.ndarray,
-    times: np.ndarray,
-    source: dict[str, Any],
-    dt: float | None,
-) -> States:
-    """Tell events, in which no state repeats, from frames."""
-    track = np.repeat(np.arange(len(lengths)), lengths)
-    waits = np.diff(times, append=times[-1])
-    inside = np.append((np.diff(track) == 0) & np.isfinite(np.diff(codes)), False)
-    # Rounded times may coincide now and then. Where a third do, tracks are mixed up.
-    if 3 * np.count_nonzero(waits[inside]) <= 2 * inside.sum():
-        raise InputError(
-            "Time hardly advances from row to row. If the rows belong to several tracks, name "
-            "their column with --track_column. Otherwise check --time_column, and its digits."
-        )
-    mean = float(waits[inside].mean())
-    repeats = int((np.diff(codes, append=np.nan)[inside] == 0).sum())
-    frames = waits[inside] / np.median(waits[inside])
-    single = np.abs(frames - 1) < _JITTER
-    if single.all() or (repeats and single.mean() > 0.5 and frames.min() > 1 - _JITTER):
-        step = float(waits[inside][single].mean())
-        if dt is not None and abs(dt / step - 1) > DT_TOLERANCE:
-            raise InputError(f"--dt {dt:g} contradicts the frames, which are {step:g} apart.")
-        gaps = np.flatnonzero(inside)[~single] + 1
-        if len(gaps):
-            source["dropped"].append(f"Broke the tracks at {counted(len(gaps), 'gap')} in time.")
-        edges = np.union1d(np.cumsum([0, *lengths]), gaps)
-        runs, track = np.diff(edges), track[edges[:-1]]
-        return from_codes(codes, labels, runs, track=track, dt=dt or step, source=source)
-    if dt is not None and source["frame_column"] is None:
-        raise InputError("The rows have uneven times of their own, so leave out --dt.")
-    data = from_codes(codes, labels, lengths, dt=mean, source=source)
-    if repeats:
-        # In samples, a long wait goes before a change; in events, after it. Taking one for the
-        # other would look irreversible, and the order of the rows alone is safe for both.
-        source["preparation"].append(
-            f"The times are uneven, and a state repeats in {counted(repeats, 'row')}. Only the "
-            "rows' order is used, with dt as their mean spacing. If each row is a jump, remove "
-            "the repeats, and the dwell times will count too."
-        )
-        return data
-    source["preparation"].append("Each row is the entry into a state; dt is the mean dwell time.")
-    return replace(data, waits=(waits / mean).astype(np.float32))
-
-
-def _rows(table: Table, options: ReadOptions) -> StateRows:
-    column = _state_column(table, options)
-    others = [c for c in range(len(table.headings)) if c != column]
-
-    def keyed(kind: str, given: str | int | None) -> list[int]:
-        if switched_off(given):
-            return []
-        if given is None:
-            return [c for c in others if table.kind(c) == kind][:1]
-        names = given.split(",") if isinstance(given, str) and kind == "track" else [given]
-        return [table.find(name, f"{kind}_column") for name in names]
-
-    tracks = keyed("track", options.track_column)
-    frame = keyed("frame", options.frame_column)
-    time = keyed("time", options.time_column)
-    dwell = [c for c in others if _is_named(table, c, _DWELL) and not time and not frame][:1]
-    track = table.track_labels(tracks, 0, table.rows)
-    clock = next(iter(time + frame + dwell), None)
-    times = None if clock is None else table.times(clock, 0, table.rows).astype(np.float64)
-    for name, known in (("track", track), ("time", times)):
-        if known is not None and not np.isfinite(known).all():
-            place = table.place(int(np.isfinite(known).argmin()))
-            raise InputError(f"There is no {name} in {place}. Fill it in, or delete the row.")
-    order = np.argsort(track, kind="stable")
-    track, values = track[order], _values(table, column)[order]
-    if times is not None:
-        times = times[order]
-        if dwell:
-            times = np.cumsum(times) - times
-            times -= times[np.searchsorted(track, track)]
-        if len(back := np.flatnonzero((np.diff(times) < 0) & (np.diff(track) == 0))):
-            raise InputError(
-                f"The events are out of order: time runs backwards at "
-                f"{table.place(int(order[back[0] + 1]))}. Sort the rows by time or, if a new track "
-                "begins there, name the column of tracks with --track_column."
-            )
-    if frame and not time:
-        if times is None or options.dt is None:
-            raise InputError("The time between frames is not known. Give it with --dt.")
-        times = times * options.dt
-    notes = list(table.notes)
-    if options.time_range is not None:
-        if times is None:
-            raise InputError("--time_range needs a column of times or frames. Leave it out.")
-        kept = (options.time_range[0] <= times) & (times <= options.time_range[1])
-        if not kept.any():
-            raise InputError(f"--time_range holds no row: the times end at {times.max():.10g}.")
-        track, values, times = track[kept], values[kept], times[kept]
-        notes.append(f"Dropped {counted(int((~kept).sum()), 'row')} outside the time range.")
-    if unused := [c for c in others if c not in (*tracks, clock)]:
-        notes.append(f"Did not use {listing(map(table.label, unused))}.")
-    timer = next(iter(time + dwell), None)
-    facts = {
-        "format": table.format,
-        "array": table.array,
-        "columns": [table.name(column)],
-        "time_column": None if timer is None else table.label(timer),
-        "frame_column": table.label(frame[0]) if frame and not time else None,
-        "track_column": ", ".join(map(table.label, tracks)) or None,
-        "dt_from": None if timer is None else table.title(timer),
-        "units": {"time": table.units[timer]} if timer is not None and table.units[timer] else {},
-    }
-    return StateRows(values, np.unique(track, return_counts=True)[1], times, facts, notes)
-
-
-def _state_column(table: Table, options: ReadOptions) -> int:
-    if options.state_column not in (None, "auto"):
-        return table.find(options.state_column, "state_column")  # type: ignore[arg-type]
-    if options.columns:
-        found = [table.find(name, "columns") for name in options.columns]
+def state_column(table: Table, options: ReadOptions) -> int:
+    """Return the column that the options name, or else the one that can only hold the states."""
+    if options.state_column is not None and options.state_column != "auto":
+        return table.find(options.state_column, "state_column")
+    if table.chosen or options.named_columns:
+        found = table.chosen or [table.find(name, "columns") for name in options.named_columns]
     else:
-        keys = (options.time_column, options.frame_column, options.track_column)
-        taken = {str(name) for key in keys for name in str(key).split(",")}
+        taken = options.key_columns
         found = [c for c in _candidates(table) if not taken & {table.headings[c], str(c + 1)}]
-        found = [c for c in found if _is_named(table, c, _STATE)] or found
+        for names in (_STATE, f"({_SIDES['from']}){_EITHER}", f"(new|to){_STATE}", _OTHER_NAMES):
+            if called := [c for c in found if _is_named(table, c, names)]:
+                found = called
+                break
+        found = found or [c for c in table.unused([]) if _is_named(table, c, "label|name")]
     if len(found) != 1:
         raise InputError(
             "It is not clear which column holds the states. Name one of "
-            f"{listing(map(table.handle, range(len(table.headings))))} with --state_column, and "
-            "any times with --time_column. For an array of several tracks, give --axes batch time."
+            f"{listing(map(table.handle, range(len(table.headings))))} with --state_column. If "
+            "each column is a track, give --axes time batch. If each row is, give --axes batch "
+            "time."
         )
     return found[0]
 
 
+def jump_columns(table: Table) -> tuple[int, int] | None:
+    """Return the columns of the state before and after a jump, in a table that has both."""
+    every = range(len(table.headings))
+    plain_states = [c for c in every if _is_named(table, c, _STATE)]
+    before, after = (
+        [c for c in every if _is_named(table, c, f"({side}){_EITHER}|{_STATE}({side})")]
+        for side in _SIDES.values()
+    )
+    before, after = before or plain_states, after or plain_states
+    if not before or not after or before == after:
+        return None
+    # Columns called "from" and "to" may hold times.
+    distinct = len(np.unique(table.labels(before[0], 0, table.rows)))
+    return (before[0], after[0]) if distinct <= max(table.rows / 2, 2) else None
+
+
+def state_values(table: Any, column: int) -> np.ndarray:
+    if table.in_memory and (table.series[column].dtype.kind == "O" or not table.is_clean(column)):
+        return table.series[column].to_numpy(object)
+    return table.column(column)
+
+
+def state_codes(table: Table, column: int, options: ReadOptions) -> tuple[np.ndarray, list[str]]:
+    """Return the number of each row's state, or NaN where it is lost, and the states' labels."""
+    codes, labels = encoded(state_values(table, column))
+    numbers = np.full(len(labels), np.nan)
+    for code, label in enumerate(labels):
+        with suppress(ValueError):
+            numbers[code] = float(label)
+    hits = {mark: is_mark(numbers, mark) for mark in options.lost_numbers}
+    note_unmatched(table, [mark for mark, hit in hits.items() if not hit.any()])
+    kept = np.flatnonzero(~np.any([np.zeros(len(labels), bool), *hits.values()], 0))
+    if len(kept) < len(labels):
+        codes = np.where(np.isin(codes, kept), np.searchsorted(kept, codes), np.nan).astype("f4")
+    return codes, [labels[code] for code in kept]
+
+
+def label_doubts(labels: list[str], options: ReadOptions) -> list[str]:
+    """Return sentences on labels that may be misspellings, or may mark rows without a state."""
+    spellings = defaultdict(list)
+    for label in labels:
+        if any(map(str.isalpha, label)):
+            spellings[plain(label)].append(repr(label))
+    doubts = [
+        f"The labels {listing(alike)} differ only in case or punctuation, and count as different "
+        "states. If they are one state, spell them alike."
+        for alike in spellings.values()
+        if len(alike) > 1
+    ]
+    if len(labels) > 2 and not options.keeps_marks:
+        doubts += [
+            f"The label {label} counts as a state. If it marks rows without one, give --missing "
+            f"{label}."
+            for label in filter(_UNASSIGNED.fullmatch, labels)
+        ]
+    return doubts
+
+
+def status_column(table: Table) -> int | None:
+    """Return the column that says whether each row starts or stops its state, if there is one."""
+    for c in table.unused([]):
+        if not table.is_numeric(c) and plain(table.cell(c, 0)) in ("start", "stop", "point"):
+            words = {plain(str(word)) for word in set(state_values(table, c))}
+            if words - {"point"} == {"start", "stop"}:
+                return c
+    return None
+
+
 def _candidates(table: Table) -> list[int]:
     # Beside named columns, one without a name is the index that pandas or R wrote.
-    named = [c for c, heading in enumerate(table.headings) if heading or not any(table.headings)]
+    named = [c for c in table.unused([]) if table.headings[c] or not any(table.headings)]
+    status = status_column(table)
     return [
-        c for c in named if table.kind(c) not in BOOKKEEPING and not _is_named(table, c, _DWELL)
+        c
+        for c in named
+        if table.kind(c) not in BOOKKEEPING
+        and not (span_kind(table.headings[c]) or names_a_subject(table.headings[c]) or c == status)
     ]
 
 
-def _is_named(table: Table, column: int, pattern: re.Pattern[str]) -> bool:
-    return pattern.fullmatch(plain(table.name(column))) is not None
-
-
-def _values(table: Any, column: int) -> np.ndarray:
-    if table.is_clean(column):
-        return table.column(column)
-    return table.series[column].to_numpy(object)
+def _is_named(table: Table, column: int, pattern: str) -> bool:
+    return re.fullmatch(pattern, plain(table.name(column))) is not None

@@ -17,26 +17,30 @@ _LAST_ROWS = 12
 _ROUNDING = 0.005
 
 
-def drop_summaries(table: CellTable) -> None:
-    """Drop rows that are called a summary, and a last row that is one by its values."""
+def drop_summaries(table: CellTable, states: bool) -> None:
+    """Drop rows that are called a summary, and a last row that is one by its values.
+
+    Any word may be the name of a state, so in a table of ``states`` only the last rows count.
+    """
     summary = np.zeros(table.rows, bool)
     for c, series in enumerate(table.series):
         if series.dtype.kind != "O":
             continue
         # In any column but the first, such a word is a remark unless it ends the table.
-        start = 0 if c == 0 else max(table.rows - _LAST_ROWS, 0)
+        anywhere = c == 0 and not states
+        start = 0 if anywhere else max(table.rows - _LAST_ROWS, 0)
         codes, words = series.iloc[start:].astype(str).factorize()
         counts = np.bincount(codes[codes >= 0], minlength=len(words))
         # A mouse called Max has many rows.
-        rare = counts <= (max(table.rows // 20, 1) if c == 0 else 1)
+        rare = counts <= (max(table.rows // 20, 1) if anywhere else 1)
         called = [
             bool(r and SUMMARY.fullmatch(w.strip())) for r, w in zip(rare, words, strict=True)
         ]
         found = np.array([*called, False])[codes]
         found[1:] &= np.diff(codes) != 0
         found[:-1] &= np.diff(codes) != 0
-        summary[start:] |= found if c == 0 else np.logical_and.accumulate(found[::-1])[::-1]
-    if not summary.any():
+        summary[start:] |= found if anywhere else np.logical_and.accumulate(found[::-1])[::-1]
+    if not summary.any() and not states:
         summary[-1] = _sums_up(table)
     if summary.any() and not summary.all():
         places = listing((table.place(row) for row in np.flatnonzero(summary)[:1000]), 4)

@@ -2,7 +2,7 @@
 
 import shlex
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from torchep.errors import InputError
 from torchep.limits import MAX_COLUMNS, MAX_FRAMES, MAX_TRACKS
 from torchep.readers.guards import check_count, counted, excerpt, listing
+from torchep.readers.guess import is_whole
 from torchep.readers.names import kind_of, matching, split_unit
 from torchep.readers.stated import Stated
 
@@ -23,6 +24,7 @@ class Table(ABC):
         lengths: the rows of each track that the layout itself keeps apart.
         format: the kind of file, for the report.
         notes: sentences on what was left out.
+        decisions: sentences on what was concluded from the values.
         stated: the time steps that the file states outside its columns.
         kinds: what the format says a column is, where its name does not (see ``names.kind_of``).
         periods: the length at which a column wraps, where the file states it.
@@ -30,6 +32,8 @@ class Table(ABC):
         chosen: the columns that the user has already asked for by naming their arrays.
         together: in an array of particles, the recording that each track belongs to.
         poses: in a table of poses, each column's individual, body part and axis.
+        calendar: a column of dates that serves as the clock. A given ``dt`` may be in any unit.
+        exact: a simulation wrote the table, so its labels are right and it has lost no points.
     """
 
     in_memory = False
@@ -40,6 +44,9 @@ class Table(ABC):
         self.rows = int(self.lengths.sum())
         self.format = format
         self.notes: list[str] = []
+        self.decisions: list[str] = []
+        self.calendar: int | None = None
+        self.exact = False
         self.stated: list[Stated] = []
         self.kinds: dict[int, str | None] = {}
         self.periods: dict[int, float] = {}
@@ -84,6 +91,26 @@ class Table(ABC):
     def is_empty(self, column: int) -> bool:
         return False
 
+    def unused(self, used: Collection[int | None]) -> list[int]:
+        """Return the other columns that hold anything, apart from those that went into a clock."""
+        others = [c for c in range(len(self.headings)) if c not in used]
+        return [c for c in others if not self.is_empty(c) and self.kind(c) != "date"]
+
+    def note_unused(self, used: Collection[int | None]) -> None:
+        empty = [h for c, h in enumerate(self.headings) if h and c not in used and self.is_empty(c)]
+        if unused := [*map(self.label, self.unused(used)), *(f"{h} (empty)" for h in empty)]:
+            self.notes.append(
+                f"Did not use {counted(len(unused), 'column')}: {listing(unused, 8)}."
+            )
+
+    def may_label(self, column: int, rows: int) -> bool:
+        """Whether a column's values repeat. Measurements are told from their first rows."""
+        if self.is_clean(column):
+            first = self.column(column, 0, 2**12)
+            if not is_whole(first) and 2 * len(np.unique(first)) > len(first):
+                return False
+        return 1 < len(np.unique(self.labels(column, 0, rows))) <= rows / 2
+
     def cell(self, column: int, row: int) -> str:
         return f"{self.column(column, row, row + 1)[0]:.12g}"
 
@@ -100,6 +127,11 @@ class Table(ABC):
         if not columns:
             return self.track_of(start, stop)
         return combined([self.labels(column, start, stop) for column in columns])
+
+    def full_labels(self, columns: Sequence[int], rows: int) -> np.ndarray:
+        """Number the first ``rows`` by these columns and by the tracks of the layout together."""
+        parts = [self.track_of(0, rows)] * (len(self.lengths) > 1 or not columns)
+        return combined([*parts, *(self.labels(c, 0, rows) for c in columns)]).astype(np.float64)
 
     def track_name(self, columns: Sequence[int], row: int) -> str:
         return "/".join(self.cell(column, row) for column in columns)

@@ -6,6 +6,7 @@ Rows that are already in order are scanned a block at a time, so a large file st
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _MOST_SPLIT = 0.8
 
 @dataclass(frozen=True)
 class Stretches:
-    """Runs of consecutive frames that lie end to end, ordered by track and then by time.
+    """Stretches of consecutive frames that lie end to end, ordered by track and then by time.
 
     Attributes:
         times: (runs, 2) the first and last time stamp of each, if there are stamps.
@@ -33,6 +34,15 @@ class Stretches:
     track: np.ndarray
     first_frame: np.ndarray
     times: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, track: np.ndarray, frames: np.ndarray, times: np.ndarray | None = None) -> Self:
+        """Cut rows that are in order wherever the track changes or a frame number is missing."""
+        other = np.append(True, np.diff(track) != 0)
+        starts = np.flatnonzero(other | np.append(True, np.diff(frames) != 1))
+        lengths = np.diff(starts, append=len(track))
+        ends = None if times is None else np.c_[times[starts], times[starts + lengths - 1]]
+        return cls(lengths, np.cumsum(other)[starts] - 1, frames[starts].astype(np.int64), ends)
 
     @property
     def starts(self) -> np.ndarray:
@@ -66,7 +76,9 @@ class _Block:
 
 
 class Timeline:
-    """The order and the runs of a table's rows.
+    """The order and the stretches of a table's rows.
+
+    With ``inexact``, the times may jitter by up to half a step.
 
     Attributes:
         order: the rows to keep, in order; None if that is all of them as they are.
@@ -74,14 +86,15 @@ class Timeline:
         stride: by how much the frame number rises from one row to the next.
     """
 
-    def __init__(self, table: Table, roles: Roles, dt: float | None) -> None:
-        self.table, self.roles, self.given_dt = table, roles, dt
+    def __init__(self, table: Table, roles: Roles, dt: float | None, inexact: bool = False) -> None:
+        self.table, self.roles, self.given_dt, self.inexact = table, roles, dt, inexact
         self.order: np.ndarray | None = None
         self._sorted: _Block | None = None
         self.stride = 1
         self._frames = None
-        if roles.overruled is not None and roles.frame is None:
-            self._frames = _frames_from_overruled(table, roles, roles.overruled)
+        stamps = roles.time if inexact and roles.time is not None else roles.overruled
+        if stamps is not None and roles.frame is None:
+            self._frames = _frames_from_stamps(table, roles, stamps)
         if not roles.keys and self._frames is None:
             count = len(table.lengths)
             self.runs = Stretches(table.lengths, np.arange(count), np.zeros(count, np.int64))
@@ -246,11 +259,13 @@ class Timeline:
         table, roles = self.table, self.roles
         sample, clock = self._read(0, 4 * BLOCK_VALUES), None
         if sample.time is not None and roles.time is not None:
-            numbered = sample.frame is not None
-            title = table.title(roles.time)
-            clock = sampling.StampCheck(
-                sample.time, self._neighbours(sample), numbered, self.given_dt, title
-            )
+            title, linked = table.title(roles.time), self._neighbours(sample)
+            if self.inexact:
+                intervals = np.diff(sample.time)[np.diff(sample.track) == 0]
+                sampling.check_one_rate(intervals, title, "keep a part with one frame rate")
+            else:
+                numbered = sample.frame is not None
+                clock = sampling.StampCheck(sample.time, linked, numbered, self.given_dt, title)
         firsts, lasts, edges, count = [sample[:1]], [], [np.zeros(1, np.int64)], 0
         for start, block in self._blocks():
             linked = self._neighbours(block)
@@ -290,14 +305,19 @@ def _stride(rises: np.ndarray) -> int:
     return usual if np.mean(rises % usual == 0) > 0.9 else int(np.gcd.reduce(rises))
 
 
-def _frames_from_overruled(table: Table, roles: Roles, column: int) -> np.ndarray | None:
+def _frames_from_stamps(table: Table, roles: Roles, column: int) -> np.ndarray | None:
     check_loaded(8 * table.rows * (len(roles.coordinates) + 8), "Finding the gaps")
     try:
         times = table.times(column, 0, table.rows)
     except InputError:
         return None
     track = table.track_labels(roles.tracks, 0, table.rows)
-    x = table.numbers(roles.coordinates[:8], 0, table.rows)
+    # Stamps that serve as the time put the rows in order whatever the coordinates do.
+    x = (
+        times[:, None]
+        if column == roles.time
+        else table.numbers(roles.coordinates[:8], 0, table.rows)
+    )
     return sampling.frames_from_inexact(times, track, np.where(np.isfinite(x), x, np.nan))
 
 

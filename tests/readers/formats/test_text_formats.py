@@ -149,7 +149,7 @@ def test_plumed_periods_biases_and_restarts():
 
 def test_wrapped_atoms_get_the_period_of_their_box():
     assert read(written(dump("id type x y", "pp ff pp"))).period == (18, None)
-    assert read(written(dump("id type xs ys"))).period == (1, 1)
+    assert read(written(dump("id type xs ys"))).period == (18, 16)
 
 
 def test_trackmate_branches_and_hidden_tracks():
@@ -170,7 +170,7 @@ def test_trackmate_branches_and_hidden_tracks():
         (dump("id type x y", "xy xz yz pp pp pp"), "tilted.*xu yu zu"),
         ("# Time-averaged data for fix 1\n# TimeStep Number-of-rows\n0 2\n", "LAMMPS.*scalar"),
         ("LAMMPS (2 Aug 2023)\nunits lj\n", "a LAMMPS log.*fix ave/time"),
-        ("2\nstep 0\nC 0.1 0.2 0.3\nO 1.0 1.0 1.0\n", "an XYZ trajectory.*numpy.save"),
+        (b"\xda\xce\xbe\x0a \0\0\0", "Nikon ND2.*nd2_to_tiff"),
         ('{"x": [1, 2, 3]}\n', "JSON.*DataFrame"),
         ('<?xml version="1.0"?><root/>', "XML that TrackMate did not write.*CSV"),
         (b"\0\0\x07\xcb\0\0\0\x03", "GROMACS .xtc.*gmx traj"),

@@ -28,7 +28,9 @@ def table(index: Index, options: ReadOptions) -> Table | None:
     fast = [name for name in arrays if name.rpartition("/")[0] not in slow]
     picks = [lookup(name, slow) for name in options.columns or () if not lookup(name, fast)]
     if not picks or any(len(found) != 1 for found in picks) or options.array:
-        return array_table(arrays, "Bluelake", options)
+        origin = min(index.starts.values(), default=0)
+        starts = {name: (start - origin) / 1e9 for name, start in index.starts.items()}
+        return array_table(arrays, "Bluelake", options, starts)
     names = [found[0] for found in picks]
     check_loaded(8 * sum(arrays[f"{name}/Timestamp"].shape[0] for name in names))
     first, *others = (arrays[f"{name}/Timestamp"][(...,)] for name in names)

@@ -1,5 +1,6 @@
 """Delimited text: checking its lines, and parsing them with pandas."""
 
+import csv
 import io
 import re
 
@@ -7,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from torchep.errors import InputError
+from torchep.limits import MAX_COLUMNS
 from torchep.readers.cells import MISSING, CellTable, mark_poses
 from torchep.readers.formats.text_layout import COMMENT, Layout, NoNumbersError, find_layout
 from torchep.readers.formats.words import word_table
-from torchep.readers.guards import check_loaded, counted, excerpt, parsing
+from torchep.readers.guards import check_count, check_loaded, counted, damaged, excerpt, parsing
 from torchep.readers.options import ReadOptions
 from torchep.readers.stated import stated_in_text
 from torchep.readers.summaries import SUMMARY
@@ -21,12 +23,15 @@ _SPARE_FIELDS = 16
 
 
 def tables(text: bytes, options: ReadOptions) -> list[Table]:
+    # Any word may be the name of a state.
+    words = options.keeps_marks and options.state_column is not None
+    empty = frozenset(("", "NaN", "nan")) if words else MISSING
     try:
-        return [parse_text(text, options.decimal)]
+        return [parse_text(text, options.decimal, empty)]
     except NoNumbersError:
         if options.state_column is None:
             raise
-    return [word_table(text)]
+    return [word_table(text, empty)]
 
 
 def parse_below(text: bytes, directives: bytes, headings: list[str], format: str) -> CellTable:
@@ -45,8 +50,21 @@ def parse_below(text: bytes, directives: bytes, headings: list[str], format: str
     return table
 
 
-def parse_text(text: bytes, decimal: str | None) -> CellTable:
-    """Parse UTF-8 whose lines end in a line feed."""
+def parse_block(lines: list[bytes], names: list[str], format: str, rows: int) -> pd.DataFrame:
+    """Parse ``rows`` lines of words that are separated by spaces, and keep the named columns."""
+    text = io.BytesIO(b"\n".join(lines))
+    check_count(len(names), MAX_COLUMNS, "columns", "Write fewer.")
+    check_loaded(8 * rows * len(names))
+    # Sodium is no missing value, and a short line is an error.
+    settings = {"na_filter": False, "float_precision": "round_trip", "quoting": csv.QUOTE_NONE}
+    frame = pd.read_csv(text, sep=r"\s+", names=names, usecols=range(len(names)), **settings)
+    if len(frame) != rows or (frame[names[-1]] == "").any():
+        raise damaged(format, "an atom's line is empty or too short")
+    return frame
+
+
+def parse_text(text: bytes, decimal: str | None, empty: frozenset[str] = MISSING) -> CellTable:
+    """Parse UTF-8 whose lines end in a line feed. Cells that are in ``empty`` hold nothing."""
     head = _head(text)
     layout = find_layout(_records([line.decode() for line in head]), decimal)
     body = text[sum(len(line) + 1 for line in head[: layout.first]) :]
@@ -57,7 +75,7 @@ def parse_text(text: bytes, decimal: str | None) -> CellTable:
         commas = layout.separator != "," and b"." not in body and re.search(rb"\d,\d", body)
         layout.decimal = "," if commas else "."
     _check_last_number(body, layout)
-    frame, lines = _parse(body, layout)
+    frame, lines = _parse(body, layout, empty)
     series = [frame[i] for i in range(len(layout.headings))]
     table = CellTable(layout.headings, series, "text", lines, layout.decimal, decimal is not None)
     table.notes += layout.notes
@@ -135,7 +153,7 @@ def _scan(body: bytes, separator: str, first_line: int) -> tuple[np.ndarray, ...
     return first_line + np.searchsorted(line_ends, starts), fields, blank, comment
 
 
-def _parse(body: bytes, layout: Layout) -> tuple[pd.DataFrame, np.ndarray]:
+def _parse(body: bytes, layout: Layout, empty: frozenset[str]) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows of data, and the line of each."""
     body = body if body.endswith(b"\n") else body + b"\n"
     lines, fields, blank, comment = _scan(body, layout.separator, layout.first + 1)
@@ -181,7 +199,7 @@ def _parse(body: bytes, layout: Layout) -> tuple[pd.DataFrame, np.ndarray]:
             names=range(columns),
             index_col=False,
             decimal=layout.decimal,
-            na_values=MISSING,
+            na_values=empty,
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,

@@ -1,6 +1,7 @@
 """Text compressed with gzip. It is measured a piece at a time before any of it is kept."""
 
 import gzip
+from collections.abc import Sequence
 from pathlib import Path
 
 from torchep.errors import InputError
@@ -8,12 +9,13 @@ from torchep.readers.formats.text import text_tables
 from torchep.readers.formats.unread import refuse_known
 from torchep.readers.guards import check_unpacked, parsing
 from torchep.readers.options import ReadOptions
+from torchep.readers.parts import Part
 from torchep.readers.table import Table
 
 _PIECE_BYTES = 2**20
 
 
-def tables(path: Path, options: ReadOptions) -> list[Table]:
+def tables(path: Path, options: ReadOptions) -> Sequence[Table | Part]:
     packed, size = path.stat().st_size, 0
     with parsing("gzip"), gzip.open(path) as file:
         while piece := file.read(_PIECE_BYTES):

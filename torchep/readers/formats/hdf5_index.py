@@ -4,6 +4,7 @@ Only hard links are followed, each object once, and only data stored in the file
 """
 
 import math
+import re
 import weakref
 from collections import deque
 from dataclasses import dataclass
@@ -102,22 +103,31 @@ def _attribute(node: Any, name: str, kinds: str) -> Any:
     return np.asarray(node.attrs[name]).reshape(())[()]
 
 
+def _words(node: Any, name: str) -> list[str]:
+    """Return the words in an attribute that is a list of texts, or such a list written as JSON."""
+    texts = [t.decode() if isinstance(t, bytes) else str(t) for t in np.ravel(node.attrs[name])]
+    return re.findall(r"\w+", " ".join(texts))
+
+
 @dataclass(frozen=True)
 class Index:
     """What a file holds, by path.
 
     Attributes:
         arrays: the datasets, and the attributes that state the time step.
-        texts: the text attributes that pandas wrote, and SLEAP's lists of names.
+        texts: the text attributes that pandas wrote, and SLEAP's lists of names and axes.
+        starts: when each of Bluelake's channels begins, in nanoseconds.
     """
 
     arrays: dict[str, Any]
     texts: dict[str, Any]
+    starts: dict[str, int]
     matlab: bool
 
 
 def read_index(path: Path) -> Index:
     texts: dict[str, Any] = {}
+    starts: dict[str, int] = {}
     pandas = False
     arrays: dict[str, Any] = {}
     seen = set()
@@ -139,6 +149,10 @@ def read_index(path: Path) -> Index:
             for key in filter(states_dt, map(str, node.attrs)):
                 if (value := _attribute(node, key, "fiu")) is not None:
                     arrays[f"{name}/{key}".lstrip("/")] = np.asarray(value)
+            if (start := _attribute(node, "Start time (ns)", "fiu")) is not None:
+                starts[name] = int(start)
+            if name in ("tracks", "point_scores") and "dims" in node.attrs:
+                texts[f"{name}/dims"] = _words(node, "dims")
             children: dict[str, Any] = {}
             if isinstance(node, h5py.Group):
                 check_contents(entries := entries + len(node), depth)
@@ -165,7 +179,7 @@ def read_index(path: Path) -> Index:
         raise InputError(
             "The file holds only links, which are not followed. Read the file that holds the data."
         )
-    return Index(arrays, texts, matlab)
+    return Index(arrays, texts, starts, matlab)
 
 
 def _encoded(name: str | bytes) -> bytes:

@@ -3,17 +3,23 @@
 import re
 
 import numpy as np
-import pandas as pd
 
-from torchep.readers.cells import CellTable
-from torchep.readers.formats.delimited import parse_below
+from torchep.readers.formats.delimited import parse_below, parse_block
 from torchep.readers.formats.unread import unread
 from torchep.readers.guards import check_contents, damaged, parsing
 from torchep.readers.options import ReadOptions
+from torchep.readers.parts import Part
+from torchep.readers.snapshots import Snapshots
 from torchep.readers.table import Table
 
-# The endings of positions, best first: unwrapped, wrapped, and both as shares of the box.
-_POSITIONS = ("u", "", "su", "s")
+_TIME_UNITS = {
+    b"real": "fs",
+    b"metal": "ps",
+    b"si": "s",
+    b"cgs": "s",
+    b"micro": "us",
+    b"nano": "ns",
+}
 
 
 def tables(text: bytes, options: ReadOptions) -> list[Table]:
@@ -31,8 +37,8 @@ def tables(text: bytes, options: ReadOptions) -> list[Table]:
     return [table]
 
 
-def dump_tables(text: bytes, options: ReadOptions) -> list[Table]:
-    """Each atom is a track."""
+def dump_tables(text: bytes, options: ReadOptions) -> list[Part]:
+    """Read a text dump, in which each atom is a track."""
     check_contents(text.count(b"ITEM: ") // 4, 0)
     # For each item, the rest of its title and the lines below it, in every snapshot.
     items: dict[str, list[tuple[list[str], bytes]]] = {}
@@ -50,34 +56,29 @@ def dump_tables(text: bytes, options: ReadOptions) -> list[Table]:
                 "a LAMMPS dump without atom ids, or with changing columns",
                 "Write it with dump custom and the columns id xu yu zu",
             )
+        unit = _TIME_UNITS.get(items["UNITS"][0][1].strip()) if "UNITS" in items else None
         clocks = {
-            heading: pd.Series(np.repeat([float(lines) for _, lines in items[item]], counts))
-            for item, heading in (("TIMESTEP", "step"), ("TIME", "time"))
+            heading: [float(lines) for (_, lines), _ in zip(items[item], counts, strict=True)]
+            for item, heading in (
+                ("TIMESTEP", "step"),
+                ("TIME", "time" + f" ({unit})" * bool(unit)),
+            )
             if item in items
         }
-        atoms = parse_below(b"".join(rows), b"#", names, "LAMMPS dump")
-        table = CellTable([*names, *clocks], [*atoms.series, *clocks.values()], atoms.format)
-        table.kinds = {c: "track" if name == "id" else "feature" for c, name in enumerate(names)}
-        ending = next((e for e in _POSITIONS if f"x{e}" in names), "")
-        for i, axis in enumerate("xyz"):
-            if axis + ending in names:
-                table.kinds[names.index(axis + ending)] = axis
-                if "u" not in ending and (period := _period(items["BOX"], i, "s" in ending)):
-                    table.periods[names.index(axis + ending)] = period
-    return [table]
+        atoms = parse_block([b"".join(rows)], names, "LAMMPS dump", sum(counts))
+        boxes = np.array([_box(*box) for box in items["BOX"]]).reshape(len(counts), 4, 3)
+        periodic = tuple(word == "pp" for word in ["", "", "", *items["BOX"][0][0]][-3:])
+    return Snapshots("LAMMPS dump", atoms, np.array(counts), clocks, boxes, periodic).as_part()
 
 
-def _period(boxes: list[tuple[list[str], bytes]], axis: int, scaled: bool) -> float | None:
-    """The length at which positions wrap along an axis, if they do."""
-    words, lines = boxes[0]
-    if words[-3:][axis : axis + 1] != ["pp"]:
-        return None
-    if scaled:
-        return 1.0
-    if "xy" in words or any(other != lines for _, other in boxes):
-        raise unread(
-            "a LAMMPS dump of wrapped positions in a tilted or changing box",
-            "Dump the unwrapped positions xu yu zu",
-        )
-    low, high = map(float, lines.splitlines()[axis].split())
-    return high - low if 0 < high - low < np.inf else None
+def _box(words: list[str], lines: bytes) -> np.ndarray:
+    """Return the three edges and the origin of a box, from any of the ways to write its bounds."""
+    rows = np.array(lines.split(), float).reshape(3, -1)
+    if "abc" in words:
+        return np.vstack([rows[:, :3], rows[:, 3]])
+    # A tilt that is announced and not given is unknown, and so not zero.
+    xy, xz, yz = rows[:, 2] if rows.shape[1] > 2 else np.full(3, np.nan if "xy" in words else 0)
+    # The bounds of a tilted box are those of the upright box around it.
+    reach = np.array([[0, xy, xz, xy + xz], [0, yz, 0, 0], [0, 0, 0, 0]])
+    low, high = rows[:, 0] - reach.min(1), rows[:, 1] - reach.max(1)
+    return np.vstack([np.diag(high - low) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]), low])

@@ -19,8 +19,8 @@ from torchep.readers.names import lookup
 from torchep.readers.options import ReadOptions
 from torchep.readers.table import Table, check_size
 
-# The columns by name, the index, and the names of the levels of the columns' names.
-Parts = tuple[dict[Any, np.ndarray], Any, list[Any]]
+# The columns by name, the index and its name, and the names of the levels of the columns' names.
+Stored = tuple[dict[Any, np.ndarray], Any, Any, list[Any]]
 
 
 def table(index: Index, options: ReadOptions) -> Table | None:
@@ -50,28 +50,33 @@ def table(index: Index, options: ReadOptions) -> Table | None:
         )
     check_loaded(sum(math.prod(a.shape) * max(a.dtype.itemsize, 8) for a in arrays.values()))
     with parsing("pandas HDF5"):
-        columns, rows, levels = read(arrays, texts)
+        columns, rows, name, levels = read(arrays, texts)
         check_size(1, len(rows), len(columns))
-        frame = pd.DataFrame(columns, index=rows)
+        frame = pd.DataFrame(columns, index=pd.Index(rows, name=name))
         frame.columns.names = levels
     found = from_dataframe(frame, "pandas HDF5")
     found.array = chosen[0]
     return found
 
 
-def _table(arrays: dict[str, Any], texts: dict[str, bytes]) -> Parts:
+def _table(arrays: dict[str, Any], texts: dict[str, bytes]) -> Stored:
     columns: dict[Any, np.ndarray] = {}
     for block in map(_name, spelled_out(texts["values_cols"])):
         names = list(map(_name, spelled_out(texts[f"table/{block}_kind"])))
         values = _values(arrays[f"table/{block}"])
+        if texts.get(f"table/{block}_meta") == b"category":
+            # The values number the categories, and -1 stands for a missing one.
+            categories = _values(arrays[f"meta/{block}/meta/table/values"])
+            values = np.array([*categories.tolist(), None], object)[values]
         columns |= dict(zip(names, values.reshape(len(values), -1).T, strict=True))
     order = map(_name, spelled_out(texts["non_index_axes"])[0][1])
-    levels = spelled_out(texts["info"]).get(1, {}).get("names", [None])
+    info = spelled_out(texts["info"])
+    levels, title = info.get(1, {}).get("names", [None]), info.get("index", {}).get("index_name")
     columns = {name: columns[name] for name in order}
-    return columns, _values(arrays["table/index"]), list(map(_name, levels))
+    return columns, _values(arrays["table/index"]), _name(title), list(map(_name, levels))
 
 
-def _fixed(arrays: dict[str, Any], texts: dict[str, bytes]) -> Parts:
+def _fixed(arrays: dict[str, Any], texts: dict[str, bytes]) -> Stored:
     def levels(axis: str) -> list[str]:
         count = sum(name.startswith(f"{axis}_level") for name in arrays)
         check_contents(0, count)
@@ -96,7 +101,10 @@ def _fixed(arrays: dict[str, Any], texts: dict[str, bytes]) -> Parts:
             "a pandas store whose rows have several levels of names",
             "Save it again after reset_index()",
         )
-    return {name: columns[name] for name in names("axis0")}, _values(arrays["axis1"]), titles
+    # PyTables stores None as its pickle.
+    title = texts.get("axis1/name", b"N.").decode()
+    columns = {name: columns[name] for name in names("axis0")}
+    return columns, _values(arrays["axis1"]), None if title == "N." else title, titles
 
 
 def _values(dataset: Any) -> np.ndarray:

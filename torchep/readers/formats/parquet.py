@@ -25,4 +25,10 @@ def tables(path: Path, options: ReadOptions) -> list[Table]:
         if table.num_rows != meta.num_rows:
             raise damaged("Parquet", "rows are missing")
         frame = table.replace_schema_metadata().to_pandas(use_threads=False)
+        # pandas stores an evenly rising index as its ends alone.
+        for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+            if isinstance(index, dict) and index.get("name") is not None:
+                numbers = range(*(index[key] for key in ("start", "stop", "step")))
+                if len(numbers) == len(frame):
+                    frame = frame.set_axis(numbers).rename_axis(str(index["name"]))
     return [from_dataframe(frame, "Parquet")]

@@ -6,6 +6,7 @@ import re
 from torchep.errors import InputError
 from torchep.readers.cells import to_number
 from torchep.readers.formats.delimited import parse_below
+from torchep.readers.guards import excerpt, listing
 from torchep.readers.options import ReadOptions
 from torchep.readers.table import Table
 
@@ -22,9 +23,13 @@ def tables(text: bytes, options: ReadOptions) -> list[Table]:
     table = parse_below(text, b"#", list(headers.pop()), "PLUMED")
     settings = dict(re.findall(r"#!\s*SET\s+(\S+)\s+(\S+)", text[: 2**16].decode(errors="ignore")))
     for column, name in enumerate(table.headings):
-        low, high = (_number(settings.get(f"{end}_{name}", "")) for end in ("min", "max"))
-        if 0 < high - low < math.inf:
-            table.periods[column] = high - low
+        if ends := [settings[key] for key in (f"min_{name}", f"max_{name}") if key in settings]:
+            table.periods[column] = _number(ends[-1]) - _number(ends[0])
+            if not 0 < table.periods[column] < math.inf:
+                raise InputError(
+                    f"The range of {excerpt(name)}, {listing(ends)}, gives no period. Write its "
+                    "min and max as numbers in the #! SET lines."
+                )
         if _BIAS.fullmatch(name):
             table.kinds[column] = "feature"
     if table.kind(0) == "time":
@@ -33,7 +38,11 @@ def tables(text: bytes, options: ReadOptions) -> list[Table]:
 
 
 def _number(text: str) -> float:
-    """A number as PLUMED writes it, such as 1.5, -pi or 2*pi; NaN for anything else."""
-    factor, pi, _ = text.partition("pi")
-    number = to_number(factor.rstrip("*") + "1" * (bool(pi) and factor in ("", "+", "-")))
-    return math.nan if number is None else number * (math.pi if pi else 1)
+    """Return a number as PLUMED writes it, such as 1.5, 2*pi or -pi/2, or else NaN."""
+    value, pieces = 1.0, re.split(r"([*/])", re.sub(r"(?<=[\d.])pi", "*pi", text.lower()))
+    for operator, piece in zip(["*", *pieces[1::2]], pieces[::2], strict=True):
+        number = to_number(piece.replace("pi", repr(math.pi)))
+        if number is None or (operator == "/" and not number):
+            return math.nan
+        value = value * number if operator == "*" else value / number
+    return value

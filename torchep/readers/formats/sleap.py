@@ -3,11 +3,12 @@
 from torchep.readers.arrays import ArrayTable, stated_beside
 from torchep.readers.formats.hdf5_index import Index
 from torchep.readers.formats.unread import unread
+from torchep.readers.guards import damaged, listing
 from torchep.readers.options import ReadOptions
 from torchep.readers.table import Table, check_size
 from torchep.readers.views import flattened
 
-# The orders in which the axes are stored. The first is SLEAP's default.
+# The orders of the axes in files that do not state theirs. The first is SLEAP's default.
 _ORDERS = (
     ("track", "xy", "node", "frame"),
     ("frame", "node", "xy", "track"),
@@ -23,7 +24,11 @@ def table(index: Index, options: ReadOptions) -> Table | None:
     if tracks is None or not nodes or len(tracks.shape) != 4 or options.axes or options.array:
         return None
     known = {"xy": 2, "node": len(nodes), "track": len(index.texts.get("track_names", []))}
-    sizes = [dict(zip(order, tracks.shape, strict=True)) for order in _ORDERS]
+    stated = index.texts.get("tracks/dims")
+    if stated and sorted(stated) != sorted(_AXES):
+        raise damaged("SLEAP", f"it calls its axes {listing(stated, 8)}")
+    orders = [stated] if stated else _ORDERS
+    sizes = [dict(zip(order, tracks.shape, strict=True)) for order in orders]
     fitting = [size for size in sizes if all(size[a] == n for a, n in known.items() if n)]
     if not fitting or tracks.dtype.kind != "f":
         return None
@@ -35,6 +40,8 @@ def table(index: Index, options: ReadOptions) -> Table | None:
         poses = poses[::2] + poses[1::2]
     sources = [flattened(tracks, [_AXES[axis] for axis in order])]
     order.remove("xy")
+    if sorted(own := index.texts.get("point_scores/dims", [])) == sorted(order):
+        order = own
     scores = index.arrays.get("point_scores")
     if scores is not None and scores.shape == tuple(size[axis] for axis in order):
         sources.append(flattened(scores, [_AXES[axis] for axis in order]))

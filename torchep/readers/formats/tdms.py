@@ -48,4 +48,16 @@ def tables(path: Path, options: ReadOptions) -> list[Table]:
                 if states_dt(key) and (key, value) != ("wf_increment", 1):
                     arrays[f"{name}/{key}".lstrip("/")] = np.asarray(value)
         arrays |= {name: channel[:] for name, channel in channels.items() if len(channel)}
-    return [array_table(arrays, "TDMS", options)]
+        starts = _starts({name: channel.properties for name, channel in channels.items()})
+    return [array_table(arrays, "TDMS", options, starts)]
+
+
+def _starts(channels: dict[str, Any]) -> dict[str, float]:
+    """Return when each waveform begins, in seconds: its offset after its start time."""
+    times = {name: p["wf_start_time"] for name, p in channels.items() if "wf_start_time" in p}
+    first = next(iter(times.values()), None)
+    seconds = {name: (time - first) / np.timedelta64(1, "s") for name, time in times.items()}
+    return {
+        name: float(seconds.get(name, 0) + properties.get("wf_start_offset", 0))
+        for name, properties in channels.items()
+    }

@@ -2,23 +2,37 @@
 
 import codecs
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchep.errors import InputError
-from torchep.readers.formats import delimited, labview, lammps, mtrackj, plumed, trackmate_xml, xvg
+from torchep.readers.formats import (
+    delimited,
+    dwt,
+    labview,
+    lammps,
+    mtrackj,
+    plumed,
+    trackmate_xml,
+    xvg,
+    xyz,
+)
 from torchep.readers.formats.unread import unread
 from torchep.readers.guards import check_loaded
 from torchep.readers.options import ReadOptions
+from torchep.readers.parts import Part
 from torchep.readers.table import Table
 
 # What the top of the text looks like, and the function that reads it. The first that fits is used.
-_FORMATS = {
+_FORMATS: dict[bytes, Callable[[bytes, ReadOptions], Sequence[Table | Part]]] = {
     rb"\s*<(\?xml|!DOCTYPE|TrackMate|Tracks)": trackmate_xml.tables,
     rb"(?m)(^(#.*)?\n)*?#!\s*FIELDS\s": plumed.tables,
     rb"(?m)(^([#@].*)?\n)*?[#@][ \t@]*(xaxis\s+label|TYPE\s+xy|s0\s+legend)": xvg.tables,
     rb"\s*ITEM: (TIMESTEP|TIME|UNITS)\s": lammps.dump_tables,
     rb"# (Time-averaged|Chunk-averaged|Histogrammed) data|(#.*\n)*?# TimeStep ": lammps.tables,
     rb"\s*MTrackJ \S+ Data File": mtrackj.tables,
+    rb"\s*Segment:\s*\d+\s+Dwells:": dwt.tables,
+    rb" *\d{1,12}[ \t]*\n(.*Properties=.*\n|.*\n[ \t]*\S+([ \t]+[-+.\d]\S*){3})": xyz.tables,
     rb"LabVIEW Measurement": labview.tables,
     rb"": delimited.tables,
 }
@@ -33,12 +47,12 @@ _MARKS = (
 _CONTROLS = bytes([*range(9), 11, 12, *range(14, 32)])
 
 
-def tables(path: Path, options: ReadOptions) -> list[Table]:
+def tables(path: Path, options: ReadOptions) -> Sequence[Table | Part]:
     check_loaded(path.stat().st_size)
     return text_tables(path.read_bytes(), options)
 
 
-def text_tables(raw: bytes, options: ReadOptions) -> list[Table]:
+def text_tables(raw: bytes, options: ReadOptions) -> Sequence[Table | Part]:
     text = _decode(raw, options.encoding)
     top = text[:_TOP_BYTES]
     if re.match(rb'\s*(\{\s*"|\[\s*[\[{\d-])', top) and text[-64:].rstrip().endswith((b"]", b"}")):
@@ -78,6 +92,6 @@ def _decode(raw: bytes, encoding: str | None) -> bytes:
 def _not_text(cause: str) -> InputError:
     return InputError(
         f"The file is damaged, or in no supported format: {cause}. torchep reads tables of text, "
-        ".npy, .npz, .pt, MATLAB v5 and v7.3, HDF5, Parquet, xlsx and TDMS. For text in another "
-        "encoding, give --encoding."
+        ".npy, .npz, .pt, MATLAB v5 and v7.3, HDF5, Parquet, xlsx, TDMS, TIFF and GSD. For text in "
+        "another encoding, give --encoding."
     )

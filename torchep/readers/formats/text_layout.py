@@ -20,7 +20,7 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _BODY_LINES = 60
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Words that make a comment a sentence, though it may have one word for each column.
-_PROSE = re.compile(r"the|of|and|in|for|with|from|by|is|are|was|versus|vs\\.?|against|over|per")
+_PROSE = re.compile(r"the|of|and|in|for|with|from|by|is|are|was|versus|vs\.?|against|over|per")
 
 Row = list[str]
 
@@ -52,6 +52,8 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     if not with_digits:
         raise _no_numbers()
     separator = min(_SEPARATORS, key=lambda s: _misfit(with_digits[-_BODY_LINES:], s))
+    if separator == " " and _is_tabbed(with_digits[-_BODY_LINES:]):
+        separator = "\t"
     layout = _read_head(lines, content, comments, separator)
     if separator == "," and len(layout.headings) == 2:
         rows = [lines[i].strip() for i in content if i >= layout.first]
@@ -119,6 +121,14 @@ def _misfit(lines: list[str], separator: str) -> tuple[int, int]:
     return int(2 * whole > len(rows)), text
 
 
+def _is_tabbed(lines: list[str]) -> bool:
+    """Whether tabs separate the cells, and spaces only the words in cells such as "day 1"."""
+    rows = [_split(line, "\t") for line in lines]
+    phrases = [cell.split() for row in rows for cell in row if _sort_of(cell) == "text"]
+    numbers = any(_count(p, "number") == len(p) or re.search(r"\d[.,]\d", p[-1]) for p in phrases)
+    return len(set(map(len, rows))) == 1 and _count(rows[0], "number") > 0 and not numbers
+
+
 def _read_head(lines: list[str], content: list[int], comments: set[int], separator: str) -> Layout:
     rows = {i: _split(lines[i], separator) for i in content}
     body = [row for row in rows.values() if _count(row, "number")][-_BODY_LINES:]
@@ -135,7 +145,12 @@ def _read_head(lines: list[str], content: list[int], comments: set[int], separat
     def is_data(row: Row) -> bool:
         cells = [row[i] for i in numeric if i < len(row)]
         mostly = _count(cells, "number") > _count(cells, "text")
-        return len(row) >= filled and mostly and not _known(cells)
+        # A row may lack its numbers. Its label then shows that it is one of the others.
+        labelled = not _count(cells, "text") and any(
+            cell in column and _sort_of(cell) == "text"
+            for cell, column in zip(row, columns, strict=False)
+        )
+        return len(row) >= filled and (mostly or labelled) and not _known(cells)
 
     # A few lines of numbers may stand above a header that is plainly one.
     plain = (i for i in content[:5] if _known(rows[i]) > 1 and not _count(rows[i], "number"))
@@ -169,6 +184,8 @@ def _read_head(lines: list[str], content: list[int], comments: set[int], separat
             break
         if _is_units(above[i]) and len(above[i]) >= filled:
             layout.units = [cell.strip("()[] ") for cell in above[i]]
+        elif not _known(above[i]) and not any(map(is_unit, above[i])):
+            layout.notes.append(f"Skipped line {i + 1}, which holds no number.")
     return layout
 
 

@@ -22,7 +22,12 @@ _KNOWN = {
     rb"(?i)\s*<(!doctype html|html)": ("a web page", "Download the raw file, not the page"),
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": ("a PNG, JPEG or GIF image", _TRACK),
     rb"RIFF....AVI |\x00...ftyp|\x1a\x45\xdf\xa3": ("an AVI, MP4 or Matroska video", _TRACK),
-    rb"\xda\xce\xbe\x0a|ZISRAWFILE": ("a Nikon ND2 or Zeiss CZI image", _TRACK),
+    rb"\xda\xce\xbe\x0a|\x00{3}\x0cjP  ": (
+        "a Nikon ND2 or JPEG 2000 image",
+        "Convert it to OME-TIFF with Fiji's Bio-Formats, or install nd2 and tifffile and run "
+        "nd2.nd2_to_tiff('movie.nd2', 'movie.ome.tif')",
+    ),
+    rb"ZISRAWFILE": ("a Zeiss CZI image", _TRACK),
     rb"RIFF....WAVE": ("a WAV recording", "Load it with scipy.io.wavfile, and use numpy.save"),
     rb"ABF[ 2].{0,8}\x00": ("an Axon ABF recording", "Load it with pyabf, and use numpy.save"),
     rb"\x00\x00\x07[\xc9\xcb]": (
@@ -30,9 +35,7 @@ _KNOWN = {
         "Write an .xvg file with gmx traj -ox",
     ),
     rb"(T\x00{3}|\x00{3}T)CORD": ("a DCD trajectory", _MD),
-    rb"\xdf\x65\xdf\x65\xdf\x65\xdf\x65": ("a HOOMD GSD trajectory", _MD),
     rb"CDF[\x01\x02\x05]": ("a classic NetCDF file", "Convert it to HDF5 with nccopy -k nc4"),
-    rb" *\d+\s*?\n[^\n]*\n *[A-Z][a-z]?(?: +-?\d+\.\d+\S*){3}\s": ("an XYZ trajectory", _MD),
     rb"[^\n]*\n *\d+\s*?\n[ \d]{4}\d[A-Z][\w ]{9}[ \d]{4}\d *-?\d+\.\d{3}": (
         "a GROMACS .gro file",
         _MD,

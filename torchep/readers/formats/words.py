@@ -6,12 +6,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchep.readers.cells import MISSING, CellTable
+from torchep.readers.cells import CellTable
 from torchep.readers.guards import parsing
+from torchep.readers.stated import stated_in_text
 
 
-def word_table(text: bytes) -> CellTable:
+def word_table(text: bytes, empty: frozenset[str]) -> CellTable:
     """Parse UTF-8. The first row is a header if none of its words comes again in its column."""
+    stated = stated_in_text(re.findall(r"(?m)^[ \t]*#.*", text[: 2**16].decode(errors="ignore")))
     text = re.sub(rb"(?m)^[ \t]*#.*\n?", b"", text).strip(b"\n")
     top = text.partition(b"\n")[0]
     with parsing("text"):
@@ -20,7 +22,7 @@ def word_table(text: bytes) -> CellTable:
             sep=next((mark for mark in "\t;" if mark.encode() in top), ","),
             header=None,
             dtype=str,
-            na_values=MISSING,
+            na_values=empty,
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
@@ -29,6 +31,7 @@ def word_table(text: bytes) -> CellTable:
     headings = frame.iloc[0].fillna("").tolist() if header else [""] * frame.shape[1]
     series = [frame[column].iloc[header:] for column in frame]
     table = CellTable(headings, series, "text", np.arange(header, len(frame)) + 1)
+    table.stated = stated
     if header:
         table.notes.append("The first row does not come again, and was taken as a header.")
     return table
