@@ -11,7 +11,6 @@ import pytest
 
 import torchep
 
-PENDING = {"torchep.estimate", "torchep.apply", "torchep.read"}
 PUBLIC = [
     *(f"torchep.{name}" for name in torchep.__all__ if not ismodule(getattr(torchep, name))),
     *(
@@ -50,4 +49,4 @@ def test_an_example_prints_what_it_says(example, tmp_path, monkeypatch):
 
 def test_every_public_name_has_an_example():
     lacking = {name for name in PUBLIC if ">>> " not in (pkgutil.resolve_name(name).__doc__ or "")}
-    assert lacking - PENDING == set()
+    assert lacking == set()

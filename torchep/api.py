@@ -61,13 +61,20 @@ def estimate(
             grid, use the few hidden coordinates that they are a picture of.
         folds: the number of folds. By default 5 in closed form, and 3 with Lightning.
         kernel: False skips the kernel temporal estimator.
-        training: how Lightning trains.
+        training: how networks are trained.
         device: where to compute. By default where ``x`` is.
         seed: for a network's initial weights and batches. Other fits do not depend on it.
         progress: show progress bars. By default for training, and for large data.
 
     Raises:
         InputError: if the data or an option cannot be used.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=50_000, dt=0.02)
+    >>> report = torchep.estimate(x, dt=0.02)
+    >>> rate = report.entropy_production
+    >>> print(report.verdict, abs(rate.value - 2.025) < 4 * rate.stderr)  # The true rate is 2.025.
+    estimate True
     """
     if layout is None and components is not None and (tracks := widened(x)) is not None:
         x, layout = tracks, "grid"
@@ -107,6 +114,13 @@ def apply(
     The rate is the part of the data's entropy production that this field sees: a lower bound.
     A field that was fitted with a layout takes data of that layout: of any size, or of the same
     pixels if it has components. One that depends on time takes repeats of its protocol or cycle.
+
+    >>> import torchep
+    >>> x, later = (torchep.BeadSpring().simulate(50_000, dt=0.02, seed=seed) for seed in (0, 1))
+    >>> report = torchep.apply(torchep.estimate(x, dt=0.02).field, later, dt=0.02)
+    >>> rate = report.entropy_production
+    >>> print(report.verdict, abs(rate.value - 2.025) < 4 * rate.stderr)
+    lower_bound True
     """
     if isinstance(field, ProjectedField):
         x = framed(x, field)

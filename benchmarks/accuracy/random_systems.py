@@ -110,7 +110,7 @@ def draw(seed: int) -> Draw:
     sample = flow.steady(random, 400_000)
     rate = float(np.square(flow.velocity(sample, flow.gradient(sample))).sum(0).mean())
     if rate > 0:
-        flow.strength = math.sqrt((target := _log_uniform(random, 0.5, 8)) / rate)
+        flow.strength = math.sqrt((target := log_uniform(random, 0.5, 8)) / rate)
         rate = target
 
     # The fastest rate is the root mean square of the force's derivative.
@@ -118,8 +118,8 @@ def draw(seed: int) -> Draw:
     fastest = max(
         np.linalg.norm(flow.force(near + nudge) - flow.force(near)) / np.linalg.norm(nudge), 2
     )
-    dt = _log_uniform(random, 0.01, 0.1) / fastest
-    frames = int(_log_uniform(random, 10**5, 6 * 10**5)) // TRACKS
+    dt = log_uniform(random, 0.01, 0.1) / fastest
+    frames = int(log_uniform(random, 10**5, 6 * 10**5)) // TRACKS
     blur, noise = random.random() < 0.25, random.uniform(0.2, 1) * (random.random() < 0.25)
     substeps = max(math.ceil(STEPS_PER_TIME_SCALE * fastest * dt), 4 if blur else 1)
     path = _simulate(flow, random, dimensions - active, frames * substeps, dt / substeps)
@@ -179,5 +179,5 @@ def _observed(x: np.ndarray, random: np.random.Generator, curved: bool) -> np.nd
     return (x + random.normal(size=count)) * 10 ** random.uniform(-3, 3, count)
 
 
-def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))

@@ -55,7 +55,11 @@ def test_a_shape_that_does_not_fit_is_refused(shape, layout, message):
     [
         ([np.zeros((5, 1, 8)), np.zeros((5, 1, 9))], {"layout": "grid"}, "one shape"),
         (np.zeros((1, 200, 2, 8)), {"layout": "grid", "period": [1, 1]}, "1 axes of space"),
-        (np.zeros((1, 200, 2, 8)), {"layout": "grid", "dynamics": "discrete"}, "Leave layout out"),
+        (
+            np.zeros((1, 200, 2, 8)),
+            {"layout": "grid", "dynamics": "discrete"},
+            "cannot go with layout",
+        ),
         (np.full((200, 8, 2), np.inf), {"layout": "particles"}, "infinity"),
     ],
 )

@@ -158,8 +158,6 @@ def _run(config: Config, args: Namespace) -> Outcome | None:
     report = runs.run(config, progress=False if is_silent() else None)
     if is_silent():
         return None
-    if report.settings.get("dynamics") == "discrete":
-        asked |= config.field != FieldSpec() or config.fit == "lightning" or bool(config.window)
     if not asked:
         # The folder for checkpoints was this command's idea, so its going unused is no news.
         kept = [warning for warning in report.warnings if warning.code != "unused_option"]

@@ -33,7 +33,7 @@ def run(config: Config, *, progress: bool | None = None) -> "Report":
 
 def check(config: Config) -> None:
     """Refuse what ``run`` would refuse, as far as that shows without a simulation or a fit."""
-    from torchep.data.states import as_data
+    from torchep.data.states import States, as_data
     from torchep.methods.choice import planned
     from torchep.methods.request import Request, checked_request
 
@@ -43,6 +43,8 @@ def check(config: Config) -> None:
     data = as_data(
         data, None, False, period=period, device=config.device, layout=_layout(config, system)
     )
+    if _dynamics(config, system) == "discrete" and data.kind == "positions":
+        data = States(**vars(data.outline()), labels=())
     names = {option.name for option in fields(Request)} & vars(config).keys()
     planned(checked_request(data, period, **{name: getattr(config, name) for name in names}))
 

@@ -11,7 +11,6 @@ frames, in coordinates of unit spread. Diffusion behind a camera has M_k = 2σ²
     curvature  M₃ − 2M₂ + M₁     is zero. Filters, inertia and strong currents make it positive.
 
 The stride doubles for as long as that helps with the camera, and then for as long as it is free.
-The public constants are set by ``python -m benchmarks.constants``.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,6 @@
 """Some of a split's blocks, streamed as batches of averaged frames.
 
 A method is handed ``Blocks``, and can narrow them but never widen them. That is how a fit is kept
-from torchep.data.trajectories import LEAST_CHUNK_FRAMES
 from its held-out data.
 """
 

@@ -6,7 +6,7 @@ they serve any ``Trajectories``. They add the shape of a frame, and the box that
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 import numpy as np
@@ -73,13 +73,6 @@ class Arranged(Trajectories):
         for start, stop in zip(self.starts, self.stops, strict=True):
             for first in range(start, stop, size):
                 yield self._rows(first, min(first + size, stop)).reshape(-1, *self.shape)
-
-    def flat(self) -> Trajectories:
-        """Return the same rows as plain coordinates."""
-        kept = {field.name: getattr(self, field.name) for field in fields(Trajectories)}
-        return replace(
-            Trajectories(**kept), names=tuple(f"x{i + 1}" for i in range(self.dimensions))
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
 
+import numpy as np
 from torch import nn
 
 from torchep.data.trajectories import Trajectories
@@ -126,7 +127,7 @@ def checked_request(data: Trajectories, period: Any = None, **options: Any) -> R
         )
     if request.components and request.family == "module":
         raise InputError("components cannot reshape your own module. Leave it out.")
-    if period is not None and request.kind != data.kind:
+    if np.any(period) and request.kind != data.kind:
         raise InputError("A movie's components make no use of its period. Leave one of them out.")
     _check_field(request)
     return request

@@ -240,8 +240,8 @@ def test_a_trend_leaves_the_bound_standing_only_if_it_adds_little(x, monkeypatch
 
 
 def test_options_of_the_other_method_are_not_dropped_in_silence(x):
-    (warning,) = estimate(x, field="gaussian", window=1.0).warnings
-    assert "field, window had no effect" in warning.message
+    with pytest.raises(InputError, match="window and field='gaussian' cannot go with"):
+        estimate(x, field="gaussian", window=1.0)
 
 
 def test_too_many_coordinates_are_refused():

@@ -184,11 +184,11 @@ def test_held_out_frames_do_not_move_the_saved_field(x, report):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"field": "gaussian"}, "any field but"),
-        ({"field": torch.nn.Identity()}, "any field but"),
+        ({"field": "gaussian"}, "gaussian"),
+        ({"field": torch.nn.Identity()}, "Your own module"),
         ({"field": FieldSpec(antisymmetric=True)}, "antisymmetric"),
         ({"fit": "lightning"}, "lightning"),
-        ({"training": Training(max_epochs=3)}, "training"),
+        ({"training": Training(devices=2)}, "training.devices"),
         ({"window": 10 * DT}, "window"),
         ({"dynamics": "general"}, "components too"),
         ({"layout": "particles", "components": 2}, "components"),

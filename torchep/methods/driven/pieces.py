@@ -157,7 +157,7 @@ class Regression:
         return [*grids, finest]
 
     def joined(self, shortest: int) -> np.ndarray:
-        """Return the edges that are left of pieces of ``shortest`` bins, once like ones are one."""
+        """Start from pieces of ``shortest`` bins, join like neighbours, and return the edges."""
         edges = self.grids(shortest)[-1]
         level, known = _FALSE_BREAKS / len(edges), dict[tuple[int, int], np.ndarray]()
 
