@@ -103,7 +103,12 @@ def test_a_stack_breaks_at_a_missing_or_late_frame():
     assert (data.lengths.tolist(), data.dt) == ([10, 10, 9], 0.1)
 
 
-@pytest.mark.parametrize("options", [{}, {"ome": True}, {"imagej": True}, {"compression": "zlib"}])
+TAGGED = {"extratags": [(51123, "s", 0, '{"Camera": "Micro-Manager"}', True)]}
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"ome": True}, {"imagej": True}, {"compression": "zlib"}, TAGGED]
+)
 @pytest.mark.parametrize("in_memory", [0, 2**28])
 def test_one_file_for_each_frame(options, in_memory, monkeypatch):
     monkeypatch.setattr(tiff_pages, "_UNPACKED_BYTES", in_memory)

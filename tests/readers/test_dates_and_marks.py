@@ -33,10 +33,13 @@ def dated(step, **formats):
         (dated("30s", Date="%d.%m.%Y", Time="%H:%M:%S"), 30),
         (dated("h", date="%Y-%m-%d", time="%H:%M"), 3600),
         (dated("D", date="%d/%m/%y"), 86_400),
+        (dated("D", YYYY="%Y", MM="%m", DD="%d"), 86_400),
+        (dated("D", Y="%Y", M="%m", D="%d"), 86_400),
+        (dated("30s", time="%d-%b-%Y %H:%M:%S"), 30),
         (dated("30s", time="%d/%m/%Y %H:%M:%S"), 30),
         (dated("30s", time="%m/%d/%Y %I:%M:%S %p"), 30),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_dates_are_a_clock(table, dt):
     assert_holds(data := read(written(table)), STRETCHES)
@@ -44,7 +47,7 @@ def test_dates_are_a_clock(table, dt):
 
 
 @pytest.mark.parametrize(
-    "formats", ["D %Y %m %d", "D %d %m %Y", "D %m %d %Y", "h %Y %m %d %H", "MS %Y %m"]
+    "formats", ["D %Y %m %d", "D %d %m %Y", "D %m %d %Y", "h %Y %m %d %H", "MS %Y %m", "D %Y %j"]
 )
 @pytest.mark.parametrize("dt", [None, 1])
 def test_dates_in_columns_without_names_are_a_clock(formats, dt):
@@ -53,6 +56,23 @@ def test_dates_in_columns_without_names_are_a_clock(formats, dt):
         sep=" ", header=False, index=False
     )
     assert_holds(read(written(text), dt=dt), STRETCHES)
+
+
+def test_whole_pixels_are_no_year_and_day():
+    pixels = np.round(3 * X + [1900, 100])
+    assert_holds(read(pd.DataFrame(pixels, columns=["x", "y"])), [pixels])
+
+
+def test_the_advice_on_dates_that_cannot_be_read_works():
+    with pytest.raises(InputError, match="Write dates as") as refusal:
+        read(written(dated("D", time="%B %d of %Y")))
+    assert_holds(read_with("data", f"{advice(refusal.value)[0]} --dt 1"), [X[KEPT]])
+
+
+def test_a_last_column_of_remarks_may_have_no_heading():
+    rows = dated("D", a="%Y", b="%m", c="%d").assign(remark="final")
+    text = "year, month, day, u, v\n" + rows.to_csv(sep=" ", header=False, index=False)
+    assert_holds(read(written(text), columns=["u", "v"]), STRETCHES)
 
 
 def test_the_day_of_a_recording_is_no_clock():

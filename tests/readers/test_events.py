@@ -35,6 +35,15 @@ def states(content, flags=""):
 LAYOUTS = {
     "from, to and dwell": columns(from_state="state", to_state="following", dwell="dwell"),
     "state and next state": columns(next_state="following", state="state", lifetime="dwell"),
+    "start and end state": columns(
+        end_state="following", start_state="state", holding_time="dwell"
+    ),
+    "previous state": columns(previous_state="previous", state="state", duration="dwell"),
+    "times that start a row with the next state": columns(t="start", state="state", to="following"),
+    "the time since the row before": columns(time="start", state="state").assign(
+        duration=TRUE.dwell.shift()
+    ),
+    "times in any order": shuffled(columns(time="start", state="state")),
     "all of a jump": columns(time="stop", old="state", new="following", duration="dwell"),
     "the jumps' times": columns(time="stop", **{"from": "state", "to": "following"}),
     "times that end the durations": columns(time="stop", state="state", duration="dwell"),
@@ -81,6 +90,7 @@ ASKED = {
     ),
     "durations that add up": (RUNNING, "only rise", TRUE),
     "unnamed dwells": (columns(state="state", wug="dwell"), "may hold the dwell", TRUE),
+    "dwells that are called times": (columns(state="state", time="dwell"), "are dwells", TRUE),
     "unnamed times": (columns(state="state", wug="start"), "rises as a time", TRUE),
     "a duration of something else": (
         columns(time="start", state="state").assign(duration=TRUE.dwell[::-1].to_numpy()),
@@ -167,10 +177,10 @@ def test_a_label_keeps_lists_of_dwells_apart(name):
 
 
 @pytest.mark.parametrize("name", ["subject", "wug"])
-@pytest.mark.parametrize("layout", [lambda t: columns(t, time="start", behavior="state")])
-def test_two_subjects_on_one_clock_stay_apart(name, layout):
+def test_two_subjects_on_one_clock_stay_apart(name):
     tracks = {"A": visits(200, 1), "B": visits(200, 2)}
-    table = pd.concat([layout(t).assign(**{name: who}) for who, t in tracks.items()])
+    table = pd.concat([t.assign(who=who) for who, t in tracks.items()])
+    table = columns(table, time="start", behavior="state", **{name: "who"})
     data = states(table.sort_values("time", kind="stable"))
     assert sequences(data) == as_sequences(*tracks.values())
 
@@ -181,8 +191,7 @@ def test_a_time_range_keeps_the_events_that_start_in_it():
 
 
 def test_the_segments_of_a_dwt_file_are_tracks():
-    tracks = [visits(50, seed).assign(state=lambda t: t.state.str.len() % 2) for seed in (0, 1)]
-    tracks = [t.assign(state=[str(i % 3) for i in range(50)]) for t in tracks]
+    tracks = [visits(50, seed).assign(state=[str(i % 3) for i in range(50)]) for seed in (0, 1)]
     text = "".join(
         f"Segment: {i} Dwells: 50 Sampling(ms): 1 Start(ms): 0 ClassCount: 3 0 1 2 1 4 1\n"
         + t[["state", "dwell"]].to_csv(sep="\t", header=False, index=False)

@@ -29,6 +29,7 @@ STYLES = {
     "xs ys zs": (WRAPPED - LOW) / BOX,
     "xsu ysu zsu": (X - LOW) / BOX,
     "x y z ix iy iz": np.concatenate([WRAPPED, IMAGES], -1),
+    "xu y z": np.where([True, False, False], X, WRAPPED),
 }
 UPRIGHT = "pp pp pp\n" + "".join(f"{a} {b}\n" for a, b in zip(LOW, LOW + BOX, strict=True))
 GENERAL = "abc origin pp pp pp\n8 0 0 -4\n0 4 0 -2\n0 0 1 -0.5\n"
@@ -40,10 +41,10 @@ def lines(labels, values):
     )
 
 
-def dump(style="x y z", frames=range(300), box=UPRIGHT, values=None):
+def dump(style="x y z", frames=range(300), box=UPRIGHT, values=None, atoms=range(32)):
     values, text = STYLES[style] if values is None else values, ""
     for frame in frames:
-        ids = np.roll(range(values.shape[1]), frame)
+        ids = np.roll(atoms, frame)
         text += f"ITEM: TIMESTEP\n{10 * frame}\nITEM: NUMBER OF ATOMS\n{len(ids)}\n"
         text += f"ITEM: BOX BOUNDS {box}ITEM: ATOMS id {style}\n" + lines(
             ids + 1, values[frame, ids]
@@ -114,6 +115,15 @@ def test_one_file_for_each_step(kind):
     data = particles(sorted(files, reverse=True))
     assert_is_simulation(data, range(4), range(5, 13), range(3))
     assert particles(files[:3]).steps == 2
+
+
+def test_one_file_for_each_step_and_processor():
+    files = [
+        written(dump(frames=[frame], atoms=range(half, 32, 2)), f"dump.{half}.{frame}")
+        for half in (0, 1)
+        for frame in range(9)
+    ]
+    assert_is_simulation(particles(files), range(9))
 
 
 @pytest.mark.parametrize("style", ["x y z", "xs ys zs"])

@@ -102,6 +102,31 @@ def test_the_advice_on_a_label_that_nothing_confirms_works():
     assert (apart, together) == (as_sequences(STATES[:300], STATES[300:]), as_sequences(STATES))
 
 
+def test_no_advice_takes_the_frames_of_interleaved_tracks_for_tracks():
+    table = pd.DataFrame({"wug": np.repeat(range(30), 20), "dax": np.tile(range(20), 30)})
+    table = table.assign(dax="no " + table.dax.astype(str), state=STATES.reshape(20, 30).T.ravel())
+    with pytest.raises(InputError, match="unrelated") as refusal:
+        states(table)
+    assert "--track_column wug" not in str(refusal.value)
+
+
+def test_a_row_number_in_no_order_is_no_clock():
+    table = TABLE[["state"]].assign(wug=np.random.default_rng(0).permutation(600))
+    assert sequences(states(table)) == as_sequences(STATES)
+
+
+def test_unrelated_states_are_read_if_no_column_orders_them():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"state": rng.permutation(STATES), "x": rng.random(600)})
+    assert sequences(data := states(table)) == as_sequences(table.state)
+    assert "Successive states are unrelated" in said(data)
+
+
+def test_states_may_be_called_start_and_stop():
+    motor = np.where(STATES == "rest", "stop", "start")
+    assert sequences(states(pd.DataFrame({"t": TIMES, "motor": motor}))) == as_sequences(motor)
+
+
 WORDS = ["wug", "blick", "dax", "fep", "toma", "zorp", "quan", "lorn", "mib", "pav", "sool"]
 EXTRAS = {
     "row counter": lambda t, rng: np.arange(len(t)),
@@ -118,7 +143,7 @@ TIMINGS = [["frame"], ["time"], ["start"], ["dwell"], ["start", "stop"], ["start
 
 
 def disguised(seed):
-    """The true stretches of frames or events, and their table with other names and more columns."""
+    """The true stretches, their table with other names and more columns, and its true options."""
     rng = np.random.default_rng(seed)
     count, timing = rng.choice([1, 2, 5, 20]), TIMINGS[rng.integers(len(TIMINGS))]
     even, tracks, true = timing[0] in ("frame", "time"), [], []
@@ -144,11 +169,13 @@ def disguised(seed):
     hidden = [*extras, *(name for name in ("track", "state", timing[0]) if rng.random() < 0.4)]
     names |= {name: str(next(words)) for name in hidden}
     table = table[list(rng.permutation(table.columns))].rename(columns=names)
-    return as_sequences(*true), table, names.get("state", "auto")
+    clock = f"{timing[0] if timing[0] in ('frame', 'dwell') else 'time'}_column"
+    options = {"track_column": names["track"], clock: names.get(timing[0], timing[0])}
+    return as_sequences(*true), table, names.get("state", "auto"), options
 
 
 def outcome(seed):
-    true, table, column = disguised(seed)
+    true, table, column, options = disguised(seed)
     try:
         data = read(table, state_column=column)
     except InputError as error:
@@ -156,10 +183,11 @@ def outcome(seed):
     else:
         assert sequences(data) == true, seed
         return "read"
-    assert "--" in cause
+    assert any(f"--{name}" in cause for name in options), seed
+    assert sequences(read(table, state_column=column, **options)) == true, seed
     return "refused"
 
 
 def test_a_disguised_table_is_read_rightly_or_refused_with_the_cause():
-    outcomes = [outcome(seed) for seed in range(200)]
-    assert outcomes.count("read") > 100
+    outcomes = [outcome(seed) for seed in range(150)]
+    assert outcomes.count("read") > 90

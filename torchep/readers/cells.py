@@ -195,6 +195,11 @@ class CellTable(Table):
 
     def _not_a_number(self, column: int, row: int) -> InputError:
         cell = self.cell(column, row)
+        if self.kind(column) == "time" and not self.is_numeric(column):
+            return InputError(
+                f"The times in {self.title(column)}, such as '{cell}', are not all numbers or "
+                "dates. Write dates as 2020-01-31 13:00:00, or give --time_column none and --dt."
+            )
         marks = any(to_number(cell, m, sure=True) is not None for m in ".,") and re.search(
             "[.,]", cell
         )

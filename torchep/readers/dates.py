@@ -14,7 +14,7 @@ from torchep.readers.options import ReadOptions, switched_off
 
 _DURATION = r"(\d+ days? )?\d+:\d\d:\d\d(\.\d*)?"
 _TIME_OF_DAY = r"\d\d?:\d\d(:\d\d([.,]\d*)?)?( ?[AaPp][Mm])?"
-_YEAR_LAST = r"(\d\d?)[/.-](\d\d?)[/.-](\d{4}|\d\d)\.?(?:[ T]+(\d.*))?"
+_YEAR_LAST = r"(\d\d?)[/. -](\d\d?|[A-Za-z]{3})[/. -](\d{4}|\d\d)\.?(?:[ T]+(\d.*))?"
 _DATE = re.compile(rf"\d{{4}}[/-]\d\d?[/-]\d\d?([ T].*)?|{_YEAR_LAST}")
 # For each part of a date: what it may be called, and its least and greatest value.
 _PARTS = {
@@ -48,10 +48,10 @@ def _year_last(texts: pd.Series, notes: list[str]) -> pd.Series | None:
     first, second, year, time = (part for _, part in texts.str.extract(_YEAR_LAST).items())
     year = year.astype("Int64")
     year = year.where(year > 99, 1969 + (year - 69) % 100).astype("string")
-    found = {}
+    found, format = {}, "%Y-%b-%d" if second.str.isalpha().any() else "%Y-%m-%d"
     for name, day, month in (("day", first, second), ("month", second, first)):
         with suppress(ValueError):
-            dates = pd.to_datetime(year + "-" + month + "-" + day, format="%Y-%m-%d", utc=True)
+            dates = pd.to_datetime(year + "-" + month + "-" + day, format=format, utc=True)
             found[name] = dates + _time_of_day(time.fillna("0:00"))
     best = min(found, key=lambda name: found[name].sort_values().diff().max(), default=None)
     if best and len(found) > 1 and first.nunique() * second.nunique() > 1:
@@ -71,7 +71,7 @@ def _time_of_day(texts: pd.Series) -> pd.Series:
 def add_calendar(table: Any, options: ReadOptions) -> None:
     """Make the dates in a table of cells its clock, unless another column is."""
     asked = [table.find(name, "columns") for name in options.named_columns]
-    free = [c for c in table.unused(asked) if table.kind(c) not in ("track", "x", "y", "z")]
+    free = [c for c in table.unused(asked) if table.kind(c) != "track"]
     clocks = {c for c in free if table.kind(c) in ("time", "frame")}
     texts = {c: str(table.series[c].dropna().iloc[0]) for c in free if not table.is_numeric(c)}
     dates = [c for c, text in texts.items() if _DATE.fullmatch(text)]
@@ -81,7 +81,7 @@ def add_calendar(table: Any, options: ReadOptions) -> None:
         return
     if not all(c is None or switched_off(c) for c in (options.time_column, options.frame_column)):
         return
-    parts = _named_parts(table, free) or ({} if clocks else _unnamed_parts(table, free))
+    parts = max(_named_parts(table, free), {} if clocks else _unnamed_parts(table, free), key=len)
     if (
         len(dates) == 1
         and not clocks
@@ -136,22 +136,24 @@ def _named_parts(table: Any, free: list[int]) -> dict[str, int]:
 
 
 def _unnamed_parts(table: Any, free: list[int]) -> dict[str, int]:
-    """Find a year with a month beside it, and as many finer parts as keep the dates even."""
+    """Find a year, and as many finer parts beside it as keep the dates even."""
     years = (c for c in free if _fits(table, c, "year") and 1700 < table.column(c)[0] < 2200)
     if (y := next(years, None)) is None:
         return {}
     best, most = {}, _FEWEST_DATES - 1
     later = range(y + 1, y + 6)
-    for order in ([y, *later], [y, y - 1, y - 2, *later], [y, y - 2, y - 1, *later]):
+    orders = ([y, *later], [y, y - 1, y - 2, *later], [y, y - 2, y - 1, *later])
+    for order in (*(zip(_PARTS, o, strict=False) for o in orders), [("year", y), ("day", y + 1)]):
         parts: dict[str, int] = {}
-        for part, c in zip(_PARTS, order, strict=False):
+        for part, c in order:
             if c not in free or not _fits(table, c, part):
                 break
             parts = parts | {part: c}
-            steps = np.diff(np.unique(_seconds(table, parts)))
+            steps = np.diff(_seconds(table, parts))
+            steps = steps[np.abs(steps) > 0]
             even = np.mean(np.abs(steps / np.median(steps) - 1) < 0.11) if len(steps) else 0
             # A label after the day could pass for an hour, so hours must leave few gaps.
-            if len(parts) > 1 and len(steps) > most and even > (0.9 if "hour" in parts else 0.5):
+            if len(parts) > 1 and len(steps) > most and even > (0.9 if "hour" in parts else 0.7):
                 best, most = parts, len(steps)
     return best
 

@@ -18,7 +18,7 @@ from torchep.readers.options import ReadOptions
 from torchep.readers.prepare import Recording
 from torchep.readers.roles import Roles
 from torchep.readers.spans import Spans, excess
-from torchep.readers.state_roles import FEW_REPEATS
+from torchep.readers.state_roles import FEW_REPEATS, Neighbours
 from torchep.readers.stated import stated_step
 from torchep.readers.states import jump_columns, state_values
 from torchep.readers.table import Table, combined
@@ -133,7 +133,8 @@ class StateRows:
             table.stated += stated_step(durations[0], table.units[dwell], table.title(dwell), "row")
             return "frames"
         if self.clock is None or (counts and self.even):
-            unused = table.unused([*roles.keys, *roles.coordinates, self.overruled])
+            pair = jump_columns(table) or ()
+            unused = table.unused([*roles.keys, *roles.coordinates, *pair, self.overruled])
             dwells = (c for c in unused if table.is_clean(c) and np.nanmin(table.column(c)) >= 0)
             self._ask_about(next(dwells, None), "may hold the dwell times", "dwell_column")
             return "frames"
@@ -159,7 +160,8 @@ class StateRows:
             return
         raise InputError(
             f"The rows are events, since states do not repeat, and {self.table.title(column)} "
-            f"{finding}. If so, give --{option} {self.table.typed(column)}. If not, give "
+            f"{finding}. If so, give --{option} {self.table.typed(column)}. If another column "
+            "times them, name it as --time_column or --dwell_column. If none does, give "
             f"--{option} none."
         )
 
@@ -206,8 +208,8 @@ class StateRows:
         return Recording(codes[:, None], runs, table.notes, waits=timed), step
 
     def _refuse_unplaced(self) -> None:
-        """Refuse rows that lack a time or a track, or whose order the durations do not confirm."""
-        table, rows = self.table, self.rows
+        """Refuse rows that lack a time or a track, or whose order nothing else confirms."""
+        table, rows, clock = self.table, self.rows, self.clock or 0
         if len(rows) < table.rows:
             row = int(np.setdiff1d(np.arange(table.rows), rows)[0])
             name = (
@@ -218,11 +220,18 @@ class StateRows:
             )
         back = np.flatnonzero((np.diff(rows) < 0) & self.inside[:-1])
         if len(back) and not self.listed and not self._agreement():
-            raise InputError(
-                f"The events are out of order: time runs backwards at "
-                f"{table.place(rows[back[0]])}. Sort the rows by time or, if a new track begins "
-                "there, name the column of tracks with --track_column."
-            )
+            written = Neighbours.of(self.all_codes, self.track[np.argsort(rows)], None)
+            jumps = written.repeats <= FEW_REPEATS * written.pairs
+            listed = f" If the times are dwells, give --dwell_column {table.typed(clock)}."
+            # Sorting is right if it is what turns the rows into jumps.
+            if jumps or self.repeats:
+                raise InputError(
+                    f"The events are out of order: time runs backwards at "
+                    f"{table.place(rows[back[0]])}. Sort the rows by time or, if a new track "
+                    "begins there, name the column of tracks with --track_column."
+                    + listed
+                    * (jumps and self.repeats)
+                )
         if self.durations is not None and len(negative := np.flatnonzero(self.durations < 0)):
             raise InputError(
                 f"The duration in {table.place(rows[negative[0]])} is negative. Correct it or, if "
@@ -298,7 +307,11 @@ class StateRows:
             if column in pair and not found.settled:
                 exits = column == pair[0]
             waits = np.where(found.linked, found.before if exits else found.after, np.nan)
-            if _belong_to(np.roll(self.codes, 1 if exits else -1), self.codes, waits):
+            denied = _belong_to(np.roll(self.codes, 1 if exits else -1), self.codes, waits)
+            if denied and exits != self.listed:
+                # The usual reading fits: a time begins its row's state, and a dwell is its own.
+                exits = self.listed
+            elif denied:
                 right, wrong = ("entries", "exits") if exits else ("exits", "entries")
                 raise InputError(
                     f"If each row {'ends' if exits else 'begins'} its state in "

@@ -59,7 +59,7 @@ _SPANS = {
     "start": re.compile(f"{_WHEN}(start|onset|begin|entry){_WHEN}"),
     "end": re.compile(f"{_WHEN}(stop|end|offset|finish|exit){_WHEN}"),
     "dwell": re.compile(
-        f"(state|bout|event)?(duration|dur|dwell|wait|waiting|life|sojourn){_WHEN}s?"
+        f"(state|bout|event)?(dur(ation)?|dwell|wait(ing)?|life|sojourn|residence|holding){_WHEN}s?"
     ),
 }
 # Quantities that trackers measure beside the position.

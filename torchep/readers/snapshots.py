@@ -64,8 +64,9 @@ def _tables(parts: list[Part], options: ReadOptions) -> Sequence[Table]:
     _place_in_box(table, boxes, files[0].periodic, counts, options)
     clock = next(iter(clocks.values()))
     restarts = np.flatnonzero(np.diff(clock) < 0)
-    # Files of one step each may have names in any order.
-    if len(restarts) and not (parts[1:] and len(np.unique(clock)) == len(clock)):
+    # Files of one step each may have names in any order, and each processor may write its own.
+    visits = atoms[["id"]].assign(clock=clock.repeat(counts))
+    if len(restarts) and (not parts[1:] or visits.duplicated().any()):
         lengths = np.diff(np.cumsum(counts)[restarts], prepend=0, append=table.rows)
         table.lengths = lengths[lengths > 0]
         table.notes.append(f"Began a new recording at {counted(len(restarts), 'restart')} of time.")
@@ -88,15 +89,17 @@ def _place_in_box(
     styles = {style: found for style in _STYLES if (found := columns("{}" + style))}
     if not styles:
         return
-    best, flags, sides = next(iter(styles)), columns("i{}"), np.diagonal(boxes, axis1=1, axis2=2)
-    table.kinds |= {c: "xyz"[axis] for axis, c in styles[best].items()}
-    wrapping = [axis for axis in styles[best] if periodic[axis]]
+    best = {axis: style for style in reversed(styles) for axis in styles[style]}
+    flags, sides = columns("i{}"), np.diagonal(boxes, axis1=1, axis2=2)
+    table.kinds |= {styles[style][axis]: "xyz"[axis] for axis, style in best.items()}
+    wrapping = [axis for axis in best if periodic[axis]]
     tilted = np.count_nonzero(boxes[:, :3]) > np.count_nonzero(sides)
     plain = not wrapping or (
         not tilted and np.allclose(sides[:, wrapping], sides[0, wrapping], 1e-7)
     )
     flagged = flags.keys() >= {*wrapping}
-    if not plain and (isinstance(options, ParticleOptions) or (best == "" and not flagged)):
+    jumps = not flagged and not all(best[axis] for axis in wrapping)
+    if not plain and (jumps or isinstance(options, ParticleOptions)):
         raise InputError(
             "The periodic box is tilted or changes in size. Distances between particles need a "
             "fixed, upright box. To read the atoms as separate tracks, leave out --layout, and "
@@ -115,10 +118,10 @@ def _place_in_box(
                 start = boxes[:, 3, axis].repeat(counts) if "s" in style else table.column(c)
                 moves = (share * boxes[:, edge, axis].repeat(counts) for edge, share in shares)
                 table.replace(c, start + sum(moves))
+            if "s" in style and style in best.values():
+                table.decisions.append("Turned the shares of the box into lengths.")
         if plain and not (options.centre_tracks and "u" in style):
             lengths = {c: sides[0, axis] for axis, c in found.items() if axis in wrapping}
             table.periods |= {c: float(side) for c, side in lengths.items() if 0 < side < np.inf}
-    if "s" in best and (plain or flagged or best == "su"):
-        table.decisions.append("Turned the shares of the box into lengths.")
-    if not boxes.any():
-        table.decisions.append("The file states no box. If space wraps round, give --period.")
+    if not any(periodic):
+        table.decisions.append("The file has no periodic box. If space wraps round, give --period.")

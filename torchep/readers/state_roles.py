@@ -11,6 +11,7 @@ import numpy as np
 
 from torchep.errors import InputError
 from torchep.readers.continuity import FEWEST_STEPS, in_order
+from torchep.readers.guards import listing
 from torchep.readers.names import names_a_subject
 from torchep.readers.options import ReadOptions
 from torchep.readers.roles import Roles, find_roles
@@ -18,7 +19,7 @@ from torchep.readers.table import Table, combined
 
 # Rows are events only if at most this share of them repeats the state before.
 FEW_REPEATS = 0.05
-_MOST_ROWS, _MOST_CANDIDATES = 2**20, 64
+_MOST_ROWS, _MOST_CANDIDATES, _MOST_PAIRED = 2**20, 64, 6
 
 
 @dataclass(frozen=True)
@@ -54,16 +55,22 @@ def state_roles(table: Table, column: int, codes: np.ndarray, options: ReadOptio
         if not names_a_subject(table.headings[label]):
             table.decisions.append(f"The states show that {table.title(label)} tells tracks apart.")
             unnamed = True
-    if _are_unrelated(codes, _count(table, roles, roles.tracks, codes)):
-        finding = "Successive states are unrelated: the rows may be out of order or mix tracks."
-        unclocked = (roles.clock is None or roles.guessed) and table.unused([column, *roles.tracks])
-        if (unnamed or unclocked) and options.track_column is options.time_column is None:
-            raise InputError(
-                f"{finding} Name the time and the track among "
-                f"{', '.join(map(table.handle, table.unused([column])[:40]))} with --time_column "
-                "and --track_column, where none says that there is no such column."
-            )
-        table.decisions.append(finding)
+    track, times = table.full_labels(roles.tracks, len(codes)), _times(table, roles, len(codes))
+    if not _are_unrelated(codes, Neighbours.of(codes, track, times)):
+        return replace(roles, suspects=[])
+    guessed = roles.guessed and table.kind(clock := roles.clock or 0) != "feature"
+    if guessed and not _are_unrelated(codes, Neighbours.of(codes, track, None)):
+        table.kinds[clock] = "feature"  # The rows are in order as they are.
+        return state_roles(table, column, codes, options)
+    finding = "Successive states are unrelated: the rows may be out of order or mix tracks."
+    others = table.unused([column])
+    asked = options.track_column is not None and (options.time_column or options.frame_column)
+    if not asked and (unnamed or _can_be_ordered(table, others[:_MOST_PAIRED], codes)):
+        raise InputError(
+            f"{finding} Name the time and the track among {listing(map(table.handle, others))} "
+            "with --time_column and --track_column, where none says that there is no such column."
+        )
+    table.decisions.append(finding)
     return replace(roles, suspects=[])
 
 
@@ -72,9 +79,11 @@ def _times(table: Table, roles: Roles, rows: int) -> np.ndarray | None:
     return None if clock is None else table.times(clock, 0, rows)
 
 
-def _count(table: Table, roles: Roles, tracks: list[int], codes: np.ndarray) -> Neighbours:
-    rows = len(codes)
-    return Neighbours.of(codes, table.full_labels(tracks, rows), _times(table, roles, rows))
+def _can_be_ordered(table: Table, columns: list[int], codes: np.ndarray) -> bool:
+    """Whether successive states are related once the rows are sorted by some of the columns."""
+    keys = [np.zeros(len(codes)), *(table.labels(c, 0, len(codes)) for c in columns)]
+    orders = (Neighbours.of(codes, track, times) for track in keys for times in keys)
+    return any(2 * n.pairs > len(codes) and not _are_unrelated(codes, n) for n in orders)
 
 
 def _are_unrelated(codes: np.ndarray, found: Neighbours) -> bool:
@@ -109,16 +118,19 @@ def _next_label(table: Table, roles: Roles, codes: np.ndarray) -> int | None:
         unshares = now.shared > now.pairs / 4 and then.shared < 0.9 * now.shared
         unrepeats = then.repeats <= min(FEW_REPEATS * then.pairs, now.repeats / 4 - 1)
         restarts = in_file and not in_time
-        if then.disorder <= now.disorder and (named or unshares or unrepeats or restarts):
+        # Tracks of one row each have no disorder, and show nothing.
+        shown = (unshares or unrepeats or restarts) and 2 * then.pairs >= now.pairs
+        if then.disorder <= now.disorder and (named or shown):
             found[c] = (then.disorder, -count)
-        elif in_file and (times is None or roles.guessed):
+        elif in_file and (times is None or roles.guessed) and not _are_unrelated(codes, then):
             doubtful.append(c)
     if doubtful and not found:
         kept = table.typed(*roles.tracks) if roles.tracks else "none"
         raise InputError(
             f"Each value of {table.title(doubtful[0])} fills one block of rows, as the label of a "
             f"track does. If it is one, give --track_column "
-            f"{table.typed(*roles.tracks, doubtful[0])}. If not, give --track_column {kept}."
+            f"{table.typed(*roles.tracks, doubtful[0])}. If another column is, name that one. If "
+            f"none is, give --track_column {kept}."
         )
     return min(found, key=found.__getitem__, default=None)
 

@@ -20,10 +20,13 @@ from torchep.readers.table import Table
 _STATE = "states?(id|no|number|label|name)?"
 _OTHER_NAMES = "behaviou?r|(sleep)?stage|syllable|class|level"
 _EITHER = f"({_STATE}|{_OTHER_NAMES})?"
-_SIDES = {
-    "from": "from|old|prev|previous|source|initial|before",
-    "to": "to|new|next|target|destination|final|after",
-}
+_BEFORE, _AFTER = (
+    f"({side}){_EITHER}|{_STATE}({side})"
+    for side in (
+        "from|old|prev|previous|source|src|initial|before|current|start(?=state)",
+        "to|new|next|target|destination|dest|dst|final|after|end(?=state)",
+    )
+)
 _UNASSIGNED = re.compile(r"-1|-?999+|255|\?+|un(known|assigned|scored|label+ed|classified)", re.I)
 # A column is taken for states, unasked, only if each value occurs this often on average.
 _LEAST_REPEATS = 10
@@ -33,7 +36,7 @@ _MOST_LEVELS = 32
 def plainly_states(table: Table, named: bool = False) -> bool:
     """Whether a table can only be meant as states. If ``named``, a heading must say so too."""
     columns = [] if isinstance(table, Movie) else _candidates(table)
-    if len(columns) == 2 and jump_columns(table):
+    if len(columns) == 2 and (jump_columns(table) or status_column(table) == columns[1]):
         columns = columns[:1]
     if len(columns) != 1:
         return False
@@ -56,8 +59,9 @@ def state_column(table: Table, options: ReadOptions) -> int:
     else:
         taken = options.key_columns
         found = [c for c in _candidates(table) if not taken & {table.headings[c], str(c + 1)}]
-        for names in (_STATE, f"({_SIDES['from']}){_EITHER}", f"(new|to){_STATE}", _OTHER_NAMES):
-            if called := [c for c in found if _is_named(table, c, names)]:
+        status = status_column(table)
+        for names in (_STATE, _BEFORE, f"(new|to){_STATE}", _OTHER_NAMES):
+            if called := [c for c in found if c != status and _is_named(table, c, names)]:
                 found = called
                 break
         found = found or [c for c in table.unused([]) if _is_named(table, c, "label|name")]
@@ -73,11 +77,9 @@ def state_column(table: Table, options: ReadOptions) -> int:
 
 def jump_columns(table: Table) -> tuple[int, int] | None:
     """Return the columns of the state before and after a jump, in a table that has both."""
-    every = range(len(table.headings))
-    plain_states = [c for c in every if _is_named(table, c, _STATE)]
-    before, after = (
-        [c for c in every if _is_named(table, c, f"({side}){_EITHER}|{_STATE}({side})")]
-        for side in _SIDES.values()
+    plain_states, before, after = (
+        [c for c in range(len(table.headings)) if _is_named(table, c, names)]
+        for names in (_STATE, _BEFORE, _AFTER)
     )
     before, after = before or plain_states, after or plain_states
     if not before or not after or before == after:
@@ -142,13 +144,8 @@ def status_column(table: Table) -> int | None:
 def _candidates(table: Table) -> list[int]:
     # Beside named columns, one without a name is the index that pandas or R wrote.
     named = [c for c in table.unused([]) if table.headings[c] or not any(table.headings)]
-    status = status_column(table)
-    return [
-        c
-        for c in named
-        if table.kind(c) not in BOOKKEEPING
-        and not (span_kind(table.headings[c]) or names_a_subject(table.headings[c]) or c == status)
-    ]
+    free = [c for c in named if table.kind(c) not in BOOKKEEPING]
+    return [c for c in free if not (span_kind(h := table.headings[c]) or names_a_subject(h))]
 
 
 def _is_named(table: Table, column: int, pattern: str) -> bool:

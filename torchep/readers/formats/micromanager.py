@@ -3,6 +3,7 @@
 An acquisition may be split over files, and may have been stopped early. Each position is a track.
 """
 
+import struct
 from collections import defaultdict
 from typing import Any
 
@@ -16,11 +17,16 @@ from torchep.readers.options import ReadOptions
 from torchep.readers.parts import Part
 from torchep.readers.stated import stated_step
 
+_INDEX_MARK = 54773648
+
 
 def part(file: Any) -> Part | None:
     """Return the pages of an open file with their places, or None if it has no index."""
     read = extra("tifffile", "tiff").read_micromanager_metadata
-    found = read(file.filehandle, {"Summary", "IndexMap"}) if file.is_micromanager else {}
+    # Single images have Micro-Manager's tag too, but not this mark after the TIFF header.
+    file.filehandle.seek(8)
+    indexed = file.filehandle.read(4) == struct.pack(f"{file.byteorder}I", _INDEX_MARK)
+    found = read(file.filehandle, {"Summary", "IndexMap"}) if indexed else {}
     if "Summary" not in found or not len(found.get("IndexMap", ())):
         return None
     summary, index = found["Summary"], found["IndexMap"]

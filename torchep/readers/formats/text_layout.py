@@ -168,6 +168,10 @@ def _read_head(lines: list[str], content: list[int], comments: set[int], separat
         for i, row in above.items()
         if (headings := _as_header(row, lines[i], separator, filled, width, i in comments))
     }
+    if len(set(columns[0])) < len(body) / 2 and width - 1 not in numeric:
+        # A first column that repeats is no index, so the remark at the end is what has no name.
+        short = (i for i, h in headers.items() if not h[0] and above[i][0])
+        headers |= {i: [*headers[i][1:], ""] for i in short}
     if not headers:
         return _without_header(rows, first, separator, width, filled)
 
