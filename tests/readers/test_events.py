@@ -210,6 +210,12 @@ def test_arrays_of_states_and_dwells_are_events():
     assert sequences(data) == as_sequences(TRUE.assign(state=codes.astype(str)))
 
 
+def test_a_first_row_with_a_spoilt_dwell_is_no_header():
+    table = TRUE[["state"]].assign(dwell=["about 2", *TRUE.dwell[1:]])
+    assert sequences(data := states(table)) == as_sequences(TRUE[1:])
+    assert "Skipped line 2" in said(data)
+
+
 def test_a_first_row_without_a_time_does_not_vanish():
     table = columns(time="start", state="state")
     with pytest.raises(InputError, match="no time in line 2"):

@@ -24,6 +24,7 @@ def states(content, flags=""):
     [
         (TABLE.assign(frame=10 * TABLE.frame), "--dt 0.1", 0.1),
         ("# dt: 0.05\n" + TABLE.to_csv(index=False), "", 0.05),
+        ("```\nSleep, scored\n\nState\n" + "\n".join(STATES) + "\n```\n", "--dt 2", 2),
         ("# 20 fps\n" + "\n".join(STATES), "", 0.05),
         (shuffled(TABLE.assign(time=TIMES)), "", 0.04),
         (TABLE[["state"]].assign(duration=30), "", 30),

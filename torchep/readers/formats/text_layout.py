@@ -142,14 +142,15 @@ def _read_head(lines: list[str], content: list[int], comments: set[int], separat
     numeric = [i for i, c in enumerate(columns) if _count([*c], "number") >= _count([*c], "text")]
     filled = max(i + 1 for i, c in enumerate(columns) if any(c))
 
+    def is_labelled(row: Row) -> bool:
+        """Whether a row has a word that comes again below it, and so is one of the data."""
+        pairs = zip(row, columns, strict=False)
+        return any(cell in column and _sort_of(cell) == "text" for cell, column in pairs)
+
     def is_data(row: Row) -> bool:
         cells = [row[i] for i in numeric if i < len(row)]
         mostly = _count(cells, "number") > _count(cells, "text")
-        # A row may lack its numbers. Its label then shows that it is one of the others.
-        labelled = not _count(cells, "text") and any(
-            cell in column and _sort_of(cell) == "text"
-            for cell, column in zip(row, columns, strict=False)
-        )
+        labelled = not _count(cells, "text") and is_labelled(row)
         return len(row) >= filled and (mostly or labelled) and not _known(cells)
 
     # A few lines of numbers may stand above a header that is plainly one.
@@ -167,6 +168,7 @@ def _read_head(lines: list[str], content: list[int], comments: set[int], separat
         i: headings
         for i, row in above.items()
         if (headings := _as_header(row, lines[i], separator, filled, width, i in comments))
+        and (_known(row) or not is_labelled(row))
     }
     if len(set(columns[0])) < len(body) / 2 and width - 1 not in numeric:
         # A first column that repeats is no index, so the remark at the end is what has no name.

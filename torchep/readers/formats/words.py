@@ -14,7 +14,9 @@ from torchep.readers.stated import stated_in_text
 def word_table(text: bytes, empty: frozenset[str]) -> CellTable:
     """Parse UTF-8. The first row is a header if none of its words comes again in its column."""
     stated = stated_in_text(re.findall(r"(?m)^[ \t]*#.*", text[: 2**16].decode(errors="ignore")))
-    text = re.sub(rb"(?m)^[ \t]*#.*\n?", b"", text).strip(b"\n")
+    text = re.sub(rb"(?m)^[ \t]*(#|```).*\n?", b"", text).strip(b"\n")
+    # Titles above the header would pass for states.
+    text = re.sub(rb'(?i)\A(.*\n){1,9}?(?="?state"?\n)', b"", text)
     top = text.partition(b"\n")[0]
     with parsing("text"):
         frame = pd.read_csv(
