@@ -56,7 +56,7 @@ def find_spans(table: Table, column: int, options: ReadOptions) -> Spans:
     clock = found.get("start", found.get("end"))
     kinds = set(map(table.kind, table.unused([column])))
     if clock is not None and "time" not in kinds and options.frame_column is None:
-        rises = np.mean(np.diff(table.labels(clock, 0, table.rows)) != 0) > 0.5
+        rises = 2 * np.count_nonzero(np.diff(table.labels(clock, 0, table.rows))) >= table.rows
         if "frame" not in kinds or (rises and not _in_frames(table, clock)):
             table.kinds[clock] = "frame" if _in_frames(table, clock) else "time"
     if switched_off(options.dwell_column):
