@@ -310,7 +310,7 @@ class StateRows:
             denied = _belong_to(np.roll(self.codes, 1 if exits else -1), self.codes, waits)
             if denied and exits != self.listed:
                 # The usual reading fits: a time begins its row's state, and a dwell is its own.
-                exits = self.listed
+                exits = bool(self.listed)
             elif denied:
                 right, wrong = ("entries", "exits") if exits else ("exits", "entries")
                 raise InputError(
