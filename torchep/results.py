@@ -73,6 +73,13 @@ class PerUnit(EntropyProduction):
 
 
 @dataclass(frozen=True)
+class Witness(EntropyProduction):
+    """A lower bound from pairs of raw frames that span a ``window``. It needs no model."""
+
+    window: float | None = None
+
+
+@dataclass(frozen=True)
 class Ratio(Measured):
     """A held-out TUR ratio over a window, in time units."""
 
@@ -263,6 +270,7 @@ class Result:
     tur_bound: Bound
     tur_long: Ratio
     kernel_temporal: Measured
+    witness: Witness = dataclasses.field(default_factory=Witness)
     markov: Markov = dataclasses.field(default_factory=Markov)
     in_time: InTime | None = None
     per_unit: PerUnit | None = None

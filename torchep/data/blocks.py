@@ -49,6 +49,12 @@ class Blocks:
         """The (blocks, blocks) mask of pairs that are far enough apart to be independent."""
         return distant_pairs(self.joined)
 
+    @cached_property
+    def far_pairs(self) -> np.ndarray:
+        """The mask of those ``pairs`` that lie at least a third of all the blocks apart."""
+        places = np.arange(len(self))
+        return self.pairs & (3 * np.abs(places - places[:, None]) >= len(self))
+
     def select(self, mask: np.ndarray) -> "Blocks":
         """Keep the blocks that ``mask``, which has one entry for each of the split's, marks."""
         chosen = Blocks(self._split, self._mask & mask)

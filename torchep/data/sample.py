@@ -38,15 +38,20 @@ class Sample:
         return to_host(positions[1:].sub_(positions[0]))
 
     def _frames(self, lags: list[int]) -> torch.Tensor:
-        lengths, x = self._runs.lengths, self._runs.x
-        room = np.maximum(lengths - max(lags), 0)
-        ends = np.cumsum(room)
-        count = min(ends[-1], max(_ANCHORS, _ANCHORS_PER_COORDINATE * x.shape[1]))
-        picks = np.arange(count) * ends[-1] // max(count, 1)
-        run = np.searchsorted(ends, picks, side="right")
-        rows = (np.cumsum(lengths) - lengths - ends + room)[run] + picks
-        chosen = torch.from_numpy(np.add.outer(lags, rows).ravel())
-        return x.index_select(0, chosen).reshape(len(lags), count, x.shape[1])
+        x = self._runs.x
+        count = max(_ANCHORS, _ANCHORS_PER_COORDINATE * x.shape[1])
+        rows = spread_rows(self._runs.lengths, lags, count)
+        return x.index_select(0, torch.from_numpy(rows.ravel())).reshape(*rows.shape, x.shape[1])
+
+
+def spread_rows(lengths: np.ndarray, lags: list[int], count: int) -> np.ndarray:
+    """Return the (lags, n) rows that follow up to ``count`` evenly spread ones in their runs."""
+    room = np.maximum(lengths - max(lags), 0)
+    ends = np.cumsum(room)
+    count = min(ends[-1], count)
+    picks = np.arange(count) * ends[-1] // max(count, 1)
+    run = np.searchsorted(ends, picks, side="right")
+    return np.add.outer(lags, (np.cumsum(lengths) - lengths - ends + room)[run] + picks)
 
 
 def second_moments(displacements: np.ndarray, directions: np.ndarray) -> np.ndarray:

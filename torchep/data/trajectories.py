@@ -224,6 +224,20 @@ class Trajectories:
         kept = {name: getattr(self, name) for name in ("starts", "stops", "track", "first_frame")}
         return replace(other, **kept)
 
+    def thinned(self) -> "Trajectories":
+        """Return every second frame, without the segments that this leaves no step."""
+        starts, stops = (self.starts + 1) // 2, (self.stops + 1) // 2
+        kept, even = stops - starts > 1, _EvenRows(self.frames, (stops.max(), self.dimensions))
+        return replace(
+            self,
+            frames=self.frames[::2] if self.kind == "states" else even,
+            starts=starts[kept],
+            stops=stops[kept],
+            track=self.track[kept],
+            first_frame=(self.first_frame + self.starts % 2)[kept] // 2,
+            dt=2 * self.time_step,
+        )
+
     def chunks(self, frames: int | None = None, stride: int = 1) -> Iterator[Chunk]:
         """Stream all steps, each once, in pieces of about ``frames`` frames or fewer.
 
@@ -294,6 +308,16 @@ class Trajectories:
             x = torch.cat([read_rows(self.frames, a, b) for a, b in ends])
         x = unwrap(x.to(self.dtype).to(self.device), self.period, lengths)
         return Chunk(x, lengths, segments, starts)
+
+
+@dataclass(frozen=True)
+class _EvenRows:
+    frames: FrameSource
+    shape: tuple[int, int]
+
+    def __getitem__(self, rows: slice) -> Tensor:
+        start, stop, _ = rows.indices(self.shape[0])
+        return read_rows(self.frames, 2 * start, 2 * stop - 1)[::2].contiguous()
 
 
 def frame_numbers(data: Trajectories, chunk: Chunk) -> np.ndarray:

@@ -15,6 +15,7 @@ from torchep.results import Caution, Verdict, worst
 
 # These concern the recording itself, and are worth reading even without a rate.
 _RECORDING = (
+    "unrelated",
     "drift",
     "nonstationary",
     "separate_tracks",
@@ -24,6 +25,8 @@ _RECORDING = (
     "few_components",
     "bleaching",
 )
+# These leave the witness in doubt too. All others concern the method's own figure.
+_AGAINST_WITNESS = ("unrelated", "drift", "nonstationary", "no_noise", "predictable", "narrow_line")
 # These ask whether the steps show diffusion. The choice of method asks them of training data too.
 DIFFUSION = (
     "no_noise",
@@ -38,6 +41,8 @@ CHECKS = (
     "few_repeats",
     "unlike_repeats",
     "unsteady_jumps",
+    "refuted",
+    "thinning",
     *_RECORDING,
     *DIFFUSION,
     "too_fast",
@@ -54,6 +59,7 @@ CHECKS = (
     "not_gaussian",
     "collinear",
     "common_drift",
+    "hidden_drive",
     "shared_noise",
     "uneven",
     "too_little_data",
@@ -74,17 +80,21 @@ def findings(evidence: Evidence, codes: Sequence[str]) -> dict[str, Finding]:
     }
 
 
-def diagnose(evidence: Evidence, partial: bool = False) -> tuple[list[Caution], Verdict]:
-    """Run every check. ``partial`` says that the rate is at best a lower bound.
+def diagnose(evidence: Evidence, partial: bool = False) -> tuple[list[Caution], Verdict, bool]:
+    """Run every check, and say too whether the witness must stand in for the method's figure.
 
-    If a check withholds the rate, its warning comes first, and those about the rate are dropped.
+    ``partial`` says that the rate is at best a lower bound. If the method's figure is not shown,
+    the reason comes first, and other warnings about that figure are dropped.
     """
     found = findings(evidence, CHECKS)
     verdict = worst(
         [*(f.verdict for f in found.values()), "lower_bound" if partial else "estimate"]
     )
+    sound = all(f.quotable for code, f in found.items() if code in _AGAINST_WITNESS)
+    stands_in = sound and evidence.proven > 0 and not all(f.quotable for f in found.values())
     shown = list(found)
-    if verdict == "none":
-        fatal = next(code for code in shown if found[code].verdict == "none")
+    if verdict == "none" or stands_in:
+        fatal = next(code for code in shown if found[code].verdict == verdict)
         shown = [fatal, *(code for code in shown if code in _RECORDING and code != fatal)]
-    return [Caution(code, found[code].message) for code in shown], verdict
+    cautions = [Caution(code, found[code].message) for code in shown]
+    return cautions, "lower_bound" if stands_in else verdict, stands_in

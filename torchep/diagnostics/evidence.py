@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from torchep.data.scales import Scales
 from torchep.data.states import States
 from torchep.data.trajectories import Trajectories
 from torchep.data.visits import Visits
-from torchep.diagnostics.motion import Motion
-from torchep.results import SIGNIFICANCE, Bound, Verdict
+from torchep.diagnostics.motion import SMOOTH, Motion
+from torchep.diagnostics.velocity import Velocity, net_velocity
+from torchep.results import SIGNIFICANCE, Bound, Verdict, Witness
 from torchep.stats.interval import Rate
 from torchep.stats.tolerances import TINY
 
@@ -21,6 +23,8 @@ from torchep.stats.tolerances import TINY
 _MOST_EXPLAINED = 0.35
 # A bound that is too high by this share is still within its own usual error.
 _MOST_SPURIOUS = 0.1
+# A real current that relaxes over fewer frames than this loses much when frames are dropped, too.
+_SLOW_FRAMES = 8
 
 
 class Finding(NamedTuple):
@@ -32,6 +36,10 @@ class Finding(NamedTuple):
     verdict: Verdict
     message: str
     beyond: str = ""
+
+    @property
+    def quotable(self) -> bool:
+        return self.verdict in ("estimate", "lower_bound")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +53,8 @@ class Evidence:
         unused: the options that were given, and had no effect.
         losses: the share of its brightness that each bleached channel of a movie lost.
         held: the principal components' share of a movie's lasting change.
+        witness: the bound from pairs of raw frames, where it applies.
+        thinned: the rate from every second frame, if it disagrees. ``rate`` then allows for it.
     """
 
     blocks: Blocks
@@ -54,10 +64,22 @@ class Evidence:
     unused: Sequence[str] = ()
     losses: Mapping[str, float] = field(default_factory=dict)
     held: float = 1.0
+    witness: Witness = Witness()  # noqa: RUF009
+    thinned: Rate | None = None
 
     @property
     def detected(self) -> bool:
         return self.p_value < SIGNIFICANCE
+
+    @property
+    def proven(self) -> float:
+        """The lower end of the witness, or zero."""
+        return self.witness.ci95[0] if self.witness.ci95 else 0.0
+
+    @property
+    def slow(self) -> bool:
+        """Whether the signal outlasts enough frames to be told from what an instrument does."""
+        return self.memory >= _SLOW_FRAMES * self.blocks.data.time_step
 
     @property
     def relaxation_rate(self) -> float:
@@ -72,6 +94,7 @@ class StateEvidence(Evidence):
     Attributes:
         jumps: (states, states) counts.
         block_jumps: (blocks,) their number in each block.
+        missed: the share of the rate that lies in jumps between the frames.
         used_memory: whether validation chose more than the Markov chain.
         memory_p_value: of the test that each jump is independent of its past.
     """
@@ -80,6 +103,7 @@ class StateEvidence(Evidence):
     visits: Visits
     jumps: np.ndarray
     block_jumps: np.ndarray
+    missed: float
     used_memory: bool
     memory_p_value: float
 
@@ -106,10 +130,38 @@ class MotionEvidence(Evidence):
     def relaxation_rate(self) -> float:
         return self.scales.rate
 
+    @cached_property
+    def velocity(self) -> Velocity | None:
+        """The net velocity of separate tracks in a steady state, if they have one."""
+        plain = self.steady and not self.simultaneous
+        return net_velocity(self.blocks, self.scales) if plain else None
+
+    @property
+    def travelling(self) -> list[int]:
+        """The coordinates along which a motor moves on and on."""
+        return self.velocity.travelling if self.velocity else []
+
     @property
     def steady_parts(self) -> Sequence[Trajectories]:
         """The separate tracks, as far as they should look like one steady state."""
-        return [] if self.simultaneous else [self.data]
+        return [] if self.simultaneous or self.travelling else [self.data]
+
+    def smoothness(self, averaged: bool) -> float:
+        """Return the correlation of steps two frames apart that the current does not explain."""
+        steps = self.motion.averaged if averaged else self.motion.single
+        explained = self._explained() * steps.stride / 2
+        return steps.persistence - (
+            explained if self.travelling else min(explained, _MOST_EXPLAINED)
+        )
+
+    @property
+    def smooth(self) -> bool:
+        """Whether inertia or a filter shows. Pairs of frames then give no bound."""
+        return max(map(self.smoothness, (False, True))) > SMOOTH
+
+    def _explained(self) -> float:
+        """Return the entropy of one step that is known to come from a current."""
+        return self.velocity.rate * self.data.time_step if self.velocity else 0.0
 
     def despite(self, spurious: float) -> Verdict:
         """Return the verdict that is left if a slow change adds the rate ``spurious``."""
@@ -142,11 +194,9 @@ class FieldEvidence(MotionEvidence):
         """Return the entropy that a ``rate`` gives to one step of one track."""
         return rate * self.data.time_step / max(self.count, TINY)
 
-    def smoothness(self, averaged: bool) -> float:
-        """Return the correlation of steps two frames apart that the current does not explain."""
-        steps = self.motion.averaged if averaged else self.motion.single
+    def _explained(self) -> float:
         rate = max(self.rate.value, self.reference.value if self.reference else 0.0)
-        return steps.persistence - min(self.per_step(rate) * steps.stride / 2, _MOST_EXPLAINED)
+        return max(self.per_step(rate), super()._explained() * bool(self.travelling))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,6 +209,7 @@ class UnitEvidence(FieldEvidence):
         shifts: (blocks, components) their sum in units of one, along axes that do not wrap round.
         shared_noise: the current's variance, over what it would be for independent noise.
         currents, noise: (blocks, regions) the sums of one step's entropy, and of its square.
+        own_currents: sets of (blocks, particles, n) whitened currents, less each kind's mean.
     """
 
     simultaneous = True
@@ -170,6 +221,7 @@ class UnitEvidence(FieldEvidence):
     shared_noise: float
     currents: np.ndarray
     noise: np.ndarray
+    own_currents: Sequence[np.ndarray]
 
     @property
     def relaxation_rate(self) -> float:

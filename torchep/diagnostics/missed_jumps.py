@@ -4,8 +4,9 @@ import numpy as np
 
 from torchep.diagnostics.evidence import Finding, StateEvidence
 
-# Sampling loses about as large a share of the rate as of the visits last a single frame.
-_MOST_BRIEF = 0.03
+# The interval allows for a loss up to this share of the rate. The share of the visits that last a
+# single frame stands in where the frames are too coarse for the loss to be worked out.
+_MOST_MISSED = 0.1
 
 
 def check(evidence: StateEvidence) -> Finding | None:
@@ -17,7 +18,7 @@ def check(evidence: StateEvidence) -> Finding | None:
     left = (visits.dwell == 1) & (visits.remaining > 0)
     brief = float(np.mean(left[followed] if followed.any() else left[visits.dwell > 0]))
     # If no state ever lasts two frames, the frames are a list of the jumps themselves.
-    if brief <= _MOST_BRIEF or brief == 1:
+    if max(brief, evidence.missed) <= _MOST_MISSED or brief == 1:
         return None
     return Finding(
         "lower_bound",

@@ -28,6 +28,7 @@ class StepSample:
     Attributes:
         x, steps: (dim, frames) positions and (dim, frames - 1) steps, zero between two runs.
         products, counts: c₀ to c₃ as symmetric (dim, dim) matrices, and the pairs in each.
+        turns: the antisymmetric parts of the same.
     """
 
     def __init__(
@@ -36,13 +37,14 @@ class StepSample:
         self.runs = data.sample(frames, 2**8 if stride == 1 else 2**6, stride)
         self.x, self.stride = to_host(by_columns(self.runs.x)).T, stride
         self.steps = np.diff(self.x) * (self.runs.remaining[:-1] > 0)
-        self.products, self.counts = [], []
+        self.products, self.turns, self.counts = [], [], []
         for lag in range(4):
             first = self.steps[:, : max(self.steps.shape[1] - lag, 0)]
             within = self.runs.remaining[: first.shape[1]] > lag
             product = (first * within) @ self.steps[:, lag:].T
             self.counts.append(max(int(within.sum()), 1))
             self.products.append((product + product.T) / (2 * self.counts[-1]))
+            self.turns.append((product - product.T) / (2 * self.counts[-1]))
         self.whitened = [directions.T @ product @ directions for product in self.products]
 
     @cached_property
@@ -73,6 +75,7 @@ class Motion:
     Attributes:
         noise: (dim,) the standard deviation of localisation noise, or 0 where none was detected.
         blurred: (dim,) where neighbouring steps are correlated as by an exposure or a filter.
+        delayed: whether one coordinate repeats the last step of another, as if it were read later.
         chance: the correlation between steps that chance could give.
     """
 
@@ -90,6 +93,10 @@ class Motion:
         bend = np.maximum(2 * np.abs(c2 - c3) - self.chance * c0, self.relaxation**2 * c0 / 2)
         seen = np.abs(c1 - c2) > max(self.chance, _LEAST_EFFECT) * c0 + bend
         self.noise, self.blurred = np.sqrt(np.maximum(c2 - c1, 0) * seen), seen & (c1 > c2)
+        # A current turns steps alike at each lag, and a delay between channels only at the first.
+        _, t1, t2, t3 = self.single.turns
+        bend = 2 * np.abs(t2 - t3) + max(self.chance, _LEAST_EFFECT) * np.sqrt(np.outer(c0, c0))
+        self.delayed = bool((np.abs(t1 - t2) > bend + self.relaxation * np.abs(t1)).any())
 
     @property
     def distorted(self) -> bool:

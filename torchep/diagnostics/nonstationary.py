@@ -1,4 +1,4 @@
-"""A trend in the position, the spread or the size of the steps, along the tracks."""
+"""A trend in the position, the spread or the size of the steps, or a swell of the amplitude."""
 
 import numpy as np
 
@@ -36,11 +36,12 @@ def check(evidence: MotionEvidence) -> Finding | None:
         "the spread of the positions": (z**2, phase, _SPREAD),
         "the size of the steps": (squares, phase[:-1][real], _STEPS),
     }
-    if not (
-        changed := [
-            name for name, test in series.items() if _has_trend(*test, evidence.simultaneous)
-        ]
-    ):
+    if evidence.travelling:
+        del series["the mean position"], series["the spread of the positions"]
+    changed = [name for name, test in series.items() if _has_trend(*test, evidence.simultaneous)]
+    if not changed and _swells(sample.steps.compress(real, axis=1) ** 2, phase[:-1][real]):
+        changed = ["the amplitude"]
+    if not changed:
         return None
     # To a model without memory, a slow change of a few spreads is under k_B for each track.
     return Finding(
@@ -73,3 +74,19 @@ def _has_trend(values: np.ndarray, phase: np.ndarray, least_change: float, by_ti
     merged = (residuals.reshape(len(sums), _GROUPS // n, n).sum(2) for n in (1, 2, 4))
     error = np.max([np.sqrt(np.square(r).sum(1)) for r in merged], axis=0) / leverage.sum()
     return bool((np.abs(change) > np.maximum(_SIGMAS * error, least_change)).any())
+
+
+def _swells(squares: np.ndarray, phase: np.ndarray) -> bool:
+    """Whether a row's amplitude doubles between two eighths of the time, in either order.
+
+    A large swell hides from a trend's test in its own scatter. On a logarithmic scale it does not,
+    and the differences between neighbouring groups give a scatter that it hardly touches.
+    """
+    groups = np.minimum(phase * _GROUPS, _GROUPS - 1).astype(np.int64)
+    sums = np.array([np.bincount(groups, row, _GROUPS) for row in squares])
+    if not (sums := sums[sums.all(1)]).size:
+        return False
+    levels = np.log(sums / np.bincount(groups))
+    eighths = levels.reshape(len(levels), 8, -1)
+    error = np.sqrt(np.square(np.diff(levels)).mean(1) / eighths.shape[2])
+    return bool((np.ptp(eighths.mean(2), axis=1) > np.maximum(_SIGMAS * error, np.log(4))).any())

@@ -10,7 +10,9 @@ _LEAST_RELAXATIONS = 30
 
 def check(evidence: MotionEvidence) -> Finding | None:
     # Without a current, the error of many units is all thermal noise, which has no memory.
-    if not evidence.steady or (evidence.simultaneous and not evidence.detected):
+    if not evidence.steady or (evidence.simultaneous and not evidence.rate.ci95[0]):
+        return None
+    if evidence.travelling:
         return None
     data = evidence.blocks.data
     durations = np.bincount(data.track, data.lengths - 1) * data.time_step

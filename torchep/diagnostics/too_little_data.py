@@ -21,7 +21,7 @@ def check(evidence: Evidence) -> Finding | None:
             f"it to {_WANTED_ERROR:.0%}, record about {_factor(rate.ci95[1] / 2, rate):.0f} times "
             "as much.",
         )
-    if evidence.detected and rate.stderr > _MOST_ERROR * rate.value:
+    if evidence.detected and not evidence.thinned and rate.stderr > _MOST_ERROR * rate.value:
         # The test has found a current. A rate that cannot tell it from zero has broken down.
         return Finding(
             "doubtful" if rate.stderr > rate.value else "estimate",

@@ -18,20 +18,25 @@ def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, 
     used = {name for model in fit.models for name in model.used} | set(extras.used)
     unused = [name for name in request.given if name.startswith(_FOR_NETWORKS) and name not in used]
     evidence = replace(extras.evidence, unused=unused)
-    warnings, verdict = diagnose(evidence, partial=request.partial or extras.partial)
+    warnings, verdict, stands_in = diagnose(evidence, partial=request.partial or extras.partial)
     figures: dict[str, Any] = extras.figures | {
-        "entropy_production": EntropyProduction(rate.value, rate.stderr, rate.ci95)
+        "entropy_production": EntropyProduction(rate.value, rate.stderr, rate.ci95),
+        "witness": evidence.witness,
     }
     reasons, curves = {"exact": "the true system is not known"} | extras.reasons, extras.curves
     if verdict == "none":
         blanks = _withheld(figures)
         figures, curves = figures | blanks, replace(curves, entropies=None, image=None)
         reasons |= dict.fromkeys(blanks, f"cannot be trusted: see the warning {warnings[0].code}")
+    elif stands_in:
+        bound = evidence.witness
+        figures["entropy_production"] = EntropyProduction(bound.value, bound.stderr, bound.ci95)
+        curves, method = replace(curves, image=None), method | {"headline": "witness"}
     figures = {"tur_bound": Bound(), "tur_long": Ratio(), "kernel_temporal": Measured()} | figures
     return Result(
         **figures,
         verdict=verdict,
-        p_value=fit.p_value,
+        p_value=evidence.p_value,
         data=DataSummary(
             data.tracks, data.steps, len(data.names), data.time_step, data.names, data.source
         ),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from torchep.data.blocks import Blocks
 from torchep.errors import InputError
+from torchep.methods.crossfit import trial
 from torchep.methods.discrete.method import Discrete
 from torchep.methods.driven.method import Driven
 from torchep.methods.general.given import GivenModel
@@ -71,7 +72,12 @@ def chosen(plan: type[Method], request: Request, first: Blocks) -> tuple[Method,
     if not General.affords(request):
         return method, "the data has too many coordinates for the general method"
     assert isinstance(method, Overdamped)
-    if obstacle := method.obstacle(first):
+
+    def rival() -> float:
+        found = trial(General, request, first.data)
+        return found.rate.ci95[0] if found else 0.0
+
+    if obstacle := method.obstacle(first, rival):
         return General(request, first), obstacle
     return method, "no memory was found beyond that of a camera"
 

@@ -6,11 +6,15 @@ et al., Econometrics Journal 21, C1 (2018).
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from torchep.data.blocks import Blocks
+from torchep.data.trajectories import Trajectories
+from torchep.errors import InputError
 from torchep.methods.method import CrossFit, M, Method
+from torchep.methods.request import Request
 from torchep.results import SIGNIFICANCE
 from torchep.stats.interval import Scores, independent_groups, pooled_rate
 from torchep.stats.jackknife import mean_rate
@@ -46,3 +50,14 @@ def _forward_p_value(scores: Scores) -> float:
     """Return the chance that a held-out current runs so clearly the way that it was trained."""
     rate, error = mean_rate(scores.entropy, scores.time)
     return student_p_value(rate, error, int(np.count_nonzero(scores.time)))
+
+
+def trial(plan: type[Method[M]], request: Request, data: Trajectories) -> CrossFit[M] | None:
+    """Run a method on other ``data``, quietly and in two folds. Return None if it is refused."""
+    request = replace(request, outline=data.outline(), folds=2, progress=False)
+    try:
+        plan.check(request, data)
+        blocks = Blocks(plan.split(request).holding(data))
+        return cross_fit(plan(request, blocks.training(0)), blocks)
+    except InputError:
+        return None

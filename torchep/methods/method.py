@@ -1,7 +1,7 @@
 """What a method must provide. The pipeline does everything else, once for all of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -13,6 +13,7 @@ from torchep.data.splits import Split, split
 from torchep.data.trajectories import Trajectories
 from torchep.diagnostics import Evidence
 from torchep.methods.request import Request
+from torchep.methods.witness.pairs import Part
 from torchep.progress import tracked
 from torchep.results import Curves
 from torchep.stats.interval import Rate, Scores
@@ -138,3 +139,11 @@ class Method(ABC, Generic[M]):
     @abstractmethod
     def extras(self, fit: CrossFit[M]) -> Extras:
         """Describe a finished ``fit``. No model changes any more, so all the data may be read."""
+
+    def paired(self, fit: CrossFit[M]) -> Sequence[Part]:
+        """Return each fold's held-out tracks and its field, for the witness, if that applies."""
+        return ()
+
+    def thinned(self, fit: CrossFit[M], refit: Callable[[], Rate | None]) -> Rate | None:
+        """Return the rate from half of the frames, if they can be compared. By default, refit."""
+        return refit()

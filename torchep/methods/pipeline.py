@@ -1,5 +1,7 @@
 """The path of one estimate, whatever the method."""
 
+from dataclasses import replace
+
 from torchep.data.blocks import Blocks
 from torchep.data.trajectories import Trajectories
 from torchep.methods.assembly import assemble
@@ -7,6 +9,8 @@ from torchep.methods.choice import chosen, planned
 from torchep.methods.crossfit import cross_fit
 from torchep.methods.movies.preparation import prepared
 from torchep.methods.request import Request
+from torchep.methods.thinning import disagreeing, widened
+from torchep.methods.witness.bound import witnessed
 from torchep.results import Result
 
 
@@ -17,5 +21,9 @@ def carry_out(request: Request, data: Trajectories) -> Result:
     seen = prepared(request, Blocks(plan.split(request).holding(data)))
     method, reason = chosen(plan, seen.request, seen.blocks.training(0))
     fit = cross_fit(method, seen.blocks)
-    extras = seen.restored(method.extras(fit))
+    extras = method.extras(fit)
+    if thinned := disagreeing(method, fit, extras.evidence):
+        extras = method.extras(fit := replace(fit, rate=widened(fit.rate, thinned)))
+    evidence = witnessed(method.paired(fit), replace(extras.evidence, thinned=thinned))
+    extras = seen.restored(replace(extras, evidence=evidence))
     return assemble(request, fit, extras, {"dynamics": method.name, "dynamics_reason": reason})

@@ -22,6 +22,7 @@ _ADDED = (
     "markov",
     "per_unit",
     "in_time",
+    "witness",
 )
 
 

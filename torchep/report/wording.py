@@ -96,13 +96,11 @@ def sections(report: Result, *, typeset: bool = False) -> dict[str, list[Row]]:
     compared = has_exact(report)
     bound, long, plain = report.tur_bound, report.tur_long, report.measurement.uncorrected
     true_rate = exact("entropy_production")
+    headline = "best estimate" if report.in_time is None else "mean over time"
+    if report.settings.get("headline") == "witness":
+        headline = "the witness, in place of the method"
     rates = [
-        Row(
-            "entropy_production",
-            "best estimate" if report.in_time is None else "mean over time",
-            report.entropy_production,
-            *true_rate,
-        ),
+        Row("entropy_production", headline, report.entropy_production, *true_rate),
         Row("markov", "from single jumps, without memory", report.markov, *true_rate),
         Row("kernel_temporal", "kernel estimator, uncorrected", report.kernel_temporal, *true_rate),
         Row("uncorrected", "plain one-step ratio, not a bound", plain),
@@ -113,6 +111,7 @@ def sections(report: Result, *, typeset: bool = False) -> dict[str, list[Row]]:
         meaning = printable(f"per {each.unit}, of {each.count:,.6g}", 40)
         rates.insert(1, Row("per_unit", meaning, each, name, share))
     bounds = [
+        Row("witness", f"pairs of raw frames{over(report.witness.window)}", report.witness),
         Row("tur_bound", f"held out{over(bound.window)}", bound),
         Row("train_value", "on training data, not a bound", Measured(bound.train_value)),
         Row("tur_long", f"held out{over(long.window)}", long, *exact("tur_field")),

@@ -45,7 +45,7 @@ class Scores(NamedTuple):
 
 @dataclass(frozen=True)
 class Rate:
-    """A rate in k_B per time unit, with its ``resolution`` s.
+    """A rate in k_B per time unit, with its ``resolution`` s and its ``overfit`` O.
 
     ``systematic`` is the relative error that more data would not remove. It is part of ``stderr``
     and of ``ci95``.
@@ -56,6 +56,7 @@ class Rate:
     ci95: tuple[float, float]
     resolution: float
     systematic: float
+    overfit: float = 0.0
 
 
 def pooled_rate(
@@ -92,6 +93,7 @@ def pooled_rate(
         (float(min(low, value)), float((root + reach) ** 2 - shift + unresolved)),
         float(resolution),
         systematic,
+        float(2 * shift),
     )
 
 

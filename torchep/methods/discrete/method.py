@@ -8,6 +8,7 @@ looks at the rate on them, so it cannot select a lucky one.
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.random import default_rng
@@ -30,6 +31,7 @@ from torchep.methods.discrete.chain import (
     memoryless_log_likelihoods,
 )
 from torchep.methods.discrete.hidden import HiddenMarkov, Letters
+from torchep.methods.discrete.missed import missed_share
 from torchep.methods.discrete.pairs import pairs_of
 from torchep.methods.discrete.words import Alphabet, Words
 from torchep.methods.method import CrossFit, Extras, Method, Model
@@ -58,6 +60,7 @@ class DiscreteModel(Model):
     hidden: HiddenMarkov | None
     # What the hidden model adds to the chain's rate on the training data.
     gain: float = 0.0
+    missed: float = 0.0
 
     @property
     def order(self) -> int:
@@ -112,6 +115,7 @@ class Discrete(Method[DiscreteModel]):
             # So is the error of fitting to a share of the visits: a fit adds 2 S / T to Var S.
             variance += 2 * max(entropy + gain, 0) * max(len(visits.state) / _FITTED_VISITS - 1, 0)
         error = np.sqrt(variance)
+        missed = missed_share(visits, jumps) if training.data.waits is None else 0.0
         return DiscreteModel(
             chain=chain,
             hidden=model,
@@ -120,6 +124,8 @@ class Discrete(Method[DiscreteModel]):
             systematic=float(error / max(entropy + gain, error, TINY)),
             memory=_relaxation_time(visits, jumps) * dt,
             gain=gain / duration,
+            missed=missed,
+            unresolved=(entropy + gain) / duration * min(missed / max(1 - missed, TINY), 1),
         )
 
     def score(self, model: DiscreteModel, blocks: Blocks) -> Scores:
@@ -143,6 +149,11 @@ class Discrete(Method[DiscreteModel]):
         orders = range(1, 2 if self.markov else TESTED_ORDER + 1)
         return [_net_counts(parts, order) for order in orders]
 
+    def thinned(self, fit: CrossFit[DiscreteModel], refit: Any) -> Any:
+        """A table of events has no frames to drop."""
+        assert isinstance(fit.blocks.data, States)
+        return refit() if fit.blocks.data.waits is None else None
+
     def extras(self, fit: CrossFit[DiscreteModel]) -> Extras:
         data, parts = fit.blocks.data, block_visits(fit.blocks)
         assert isinstance(data, States)
@@ -158,6 +169,7 @@ class Discrete(Method[DiscreteModel]):
             visits=visits,
             jumps=visits.jumps(states),
             block_jumps=np.array([np.count_nonzero(part.remaining) for part in parts]),
+            missed=float(np.mean([model.missed for model in fit.models])),
             used_memory=(order, hidden) != (1, 1),
             memory_p_value=memory_p_value(Words(visits, Alphabet.fitted(visits, states))),
         )

@@ -62,6 +62,9 @@ class GivenModel(Method[Scaled]):
     def odd_sums(self, model: Scaled, blocks: Blocks) -> Sequence[np.ndarray]:
         return [self._sums(blocks)[:, 1:2]]
 
+    def thinned(self, fit: CrossFit[Scaled], refit: object) -> None:
+        """The model holds for its own frame rate alone."""
+
     def extras(self, fit: CrossFit[Scaled]) -> Extras:
         count, _, squares = self._sums(fit.blocks).sum(0)
         spread = np.sqrt(squares / count / max(float(self.series.moments[1]), TINY))

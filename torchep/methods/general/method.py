@@ -33,6 +33,7 @@ from torchep.methods.general.spectrum import rate_by_frequency
 from torchep.methods.general.windows import affordable_boxes, fitted_past, sampled_windows
 from torchep.methods.method import CrossFit, Extras, Method, Model
 from torchep.methods.request import Request
+from torchep.methods.witness.pairs import Part
 from torchep.results import Curve
 from torchep.stats.interval import Scores
 from torchep.training.descent import DESCENT_OPTIONS
@@ -111,6 +112,9 @@ class General(Method[GeneralModel]):
 
     def odd_sums(self, model: GeneralModel, blocks: Blocks) -> Sequence[np.ndarray]:
         return model.linear.odd_sums(blocks)
+
+    def paired(self, fit: CrossFit[GeneralModel]) -> Sequence[Part]:
+        return [(fit.blocks.held_out(fold).data, None) for fold in range(len(fit.models))]
 
     def extras(self, fit: CrossFit[GeneralModel]) -> Extras:
         first, dt = fit.models[0], fit.blocks.data.time_step

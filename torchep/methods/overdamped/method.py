@@ -5,7 +5,7 @@ shrinks, and the best field to the thermodynamic force (Manikandan, Gupta and Kr
 Rev. Lett. 124, 120603, 2020; Otsubo, Ito, Dechant and Sagawa, Phys. Rev. E 101, 062106, 2020).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,9 +31,11 @@ from torchep.methods.overdamped.network import with_lightning
 from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 from torchep.methods.overdamped.tur_ratios import measure_ratios
 from torchep.methods.request import FIELD_OPTIONS, Request
+from torchep.methods.witness.bound import witnessed
+from torchep.methods.witness.pairs import Part
 from torchep.options import FieldSpec, Training
-from torchep.results import Curves, Measured, worst
-from torchep.stats.interval import Scores
+from torchep.results import Curves, Measured
+from torchep.stats.interval import Rate, Scores
 
 
 class Overdamped(Method[TrackModel]):
@@ -48,11 +50,12 @@ class Overdamped(Method[TrackModel]):
         self._first: TrackModel | None = None
         self._default: CrossFit[TrackModel] | None = None
 
-    def obstacle(self, first: Blocks) -> str | None:
+    def obstacle(self, first: Blocks, rival: Callable[[], float]) -> str | None:
         """Say why the ``first`` fold's training blocks do not show diffusion, if they do not.
 
         The test for memory comes first, because it is cheap. The checks of a result are then asked
-        of this fold's model, on its own training data. The model is kept for the cross-fit.
+        of this fold's model, on its own training data. The model is kept for the cross-fit. If it
+        fails, the bound that the ``rival`` method validates is compared with the witness.
         """
         components = self.request.components
 
@@ -68,10 +71,16 @@ class Overdamped(Method[TrackModel]):
         facts = field_facts(pooled(first, [model], [model.gauge.training], p_value))
         data, scales = first.data, frames.norm.scales
         evidence = FieldEvidence(**facts, data=data, scales=scales, motion=Motion(data, scales))
-        found = findings(evidence, DIFFUSION).values()
-        if worst(finding.verdict for finding in found) in ("estimate", "lower_bound"):
+        found = findings(evidence, (*DIFFUSION, "too_little_data")).values()
+        if all(finding.quotable for finding in found):
             return None
-        return next((finding.beyond for finding in found if finding.beyond), None)
+        if beyond := next((finding.beyond for finding in found if finding.beyond), None):
+            return beyond
+        field = model.field.for_many_points()
+        parts = [(part.data, field) for part in first.parts(min(self.request.folds, len(first)))]
+        if rival() > witnessed(parts, evidence).proven:
+            return "the overdamped method failed on the training data, where this one proved more"
+        return None
 
     def fit(self, training: Blocks, fold: int) -> TrackModel:
         if fold == 0 and self._first is not None:
@@ -102,6 +111,19 @@ class Overdamped(Method[TrackModel]):
         assert model.choice is not None
         equations = model.choice.basis.candidates
         return equations.nested_currents(Frames(model.view(blocks), equations.frames.norm))
+
+    def paired(self, fit: CrossFit[TrackModel]) -> Sequence[Part]:
+        fields = (model.field.for_many_points() for model in fit.models)
+        return [(fit.blocks.held_out(fold).data, field) for fold, field in enumerate(fields)]
+
+    def thinned(self, fit: CrossFit[TrackModel], refit: object) -> Rate | None:
+        """Calibrate again the field that claims most. The scatter that is shared cancels."""
+        fold, model = max(enumerate(fit.models), key=lambda entry: entry[1].in_sample)
+        if (found := model.gauge.thinned(model.view(fit.blocks.training(fold)))) is None:
+            return None
+        value, error = np.multiply(found, fit.rate.value).tolist()
+        ends = max(value - 2 * error, 0.0), value + 2 * error
+        return replace(fit.rate, value=value, stderr=error, ci95=ends)
 
     def extras(self, fit: CrossFit[TrackModel]) -> Extras:
         request, data, first = self.request, fit.blocks.data, fit.models[0]

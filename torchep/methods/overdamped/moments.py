@@ -48,7 +48,7 @@ from torchep.methods.overdamped.linear_model import (
 )
 from torchep.stats.delta import Sums, differentiable
 from torchep.stats.interval import Scores
-from torchep.stats.tolerances import TINY
+from torchep.stats.tolerances import SIGMAS, TINY
 
 # The decay per frame up to which frames are averaged, for uniform and for local noise.
 _UNIFORM_DECAY, _LOCAL_DECAY = 0.06, 0.02
@@ -62,6 +62,7 @@ class Gauge:
     norm: Normalisation
     calibration: Calibration
     training: Scores
+    shape: Nonlinearity
 
     @classmethod
     def fitted(cls, field: Field, frames: Frames, shape: Nonlinearity) -> "Gauge":
@@ -69,10 +70,32 @@ class Gauge:
         field = field.for_many_points()
         if shape.found:
             frames = fine_enough(field, frames, _LOCAL_DECAY if shape.variation else _UNIFORM_DECAY)
+        return cls._calibrated(field, frames, shape)
+
+    @classmethod
+    def _calibrated(cls, field: Field, frames: Frames, shape: Nonlinearity) -> "Gauge":
         sums = field_sums(field, frames, shape.variation > 0)
         with differentiable():
             calibration = calibrate(TrackMoments(sums, frames.norm, shape))
-        return cls(field, frames.norm, calibration, calibration.scores(sums, frames.time()))
+        return cls(field, frames.norm, calibration, calibration.scores(sums, frames.time()), shape)
+
+    def thinned(self, training: Blocks) -> tuple[float, float] | None:
+        """Return the rate at twice the stride over that at this one, with the ratio's error."""
+        norm = self.norm
+        frames = Frames.of(training, norm.scales, norm.coordinates, 2 * norm.stride)
+        if frames.norm.lags < min(norm.lags, 3) or not self.calibration.entropy > 0:
+            return None
+        other = self._calibrated(self.field, frames, self.shape)
+        if other.calibration.order < self.calibration.order:
+            return None
+        # A block moves a rate by 2h − h²/2; see ``stats.interval``.
+        moves, rates = [], []
+        for time, entropy, spread in (self.training, other.training):
+            rates.append(entropy.sum() / time.sum())
+            moves.append((2 * entropy - spread - rates[-1] * time) / time.sum())
+        ratio = rates[1] / rates[0]
+        error = np.linalg.norm(moves[1] - ratio * moves[0]) / rates[0]
+        return ratio, float(np.hypot(error, ratio * other.calibration.systematic))
 
     def scores(self, blocks: Blocks) -> Scores:
         frames, local = (
@@ -181,10 +204,22 @@ class TrackMoments(LagMoments):
 
     def finished(self, mean_lags: int, variance_lags: int) -> tuple[Tensor, float]:
         v, bias = self.variance(variance_lags), 0.0 if self.exact else ERROR_PER_DECAY * self.decay
-        if not (self.variation and variance_lags > 1 and v > 0):
+        if not (variance_lags > 1 and v > 0 and (self.variation or self._contradicted(v))):
             return v, bias
         v, left = self._with_local_noise(v)
         return v, float(np.hypot(bias, left))
+
+    def _contradicted(self, uniform: Tensor) -> bool:
+        """Whether Var J_k grows far faster than the uniform form allows.
+
+        A field that is large only where the system never lingers, as between wells or sites, has
+        forgotten itself after one frame. Its overlap then misses most of its variance.
+        """
+        if self.exact or "current_squares" not in self.sums:
+            return False
+        local = self.local_variance(min(self.lags, 3))
+        allowed = 2 * self.decay * uniform.item() + 2 * self.mean(1).item() ** 2
+        return bool(local - uniform > SIGMAS * self.error(local - uniform) + allowed)
 
     def _with_local_noise(self, uniform: Tensor) -> tuple[Tensor, float]:
         """Weight the two forms of v by their errors, and return the relative bias that is left."""

@@ -21,7 +21,8 @@ from torchep.methods.diffusion.equations import Equations
 from torchep.methods.diffusion.growth import Levels
 from torchep.methods.units.frames import Reading, Stretch
 from torchep.stats.delta import Sums
-from torchep.stats.linear_algebra import cholesky, matrix_power
+from torchep.stats.linear_algebra import cholesky, matrix_power, whitened
+from torchep.stats.tolerances import TINY
 
 # Σ comes from about so many units' steps. With 100 features, that costs 0.01% of the rate.
 _ROWS = 2**20
@@ -32,6 +33,8 @@ _LEAST_DIFFUSION = 0.05
 _LEAST_KEPT = 0.5
 # A bump that fewer rows than this have met is damped.
 _RIDGE_ROWS = 100
+# So many units have their currents kept apart.
+_FOLLOWED = 128
 
 
 def basis_sums(blocks: Blocks, basis: UnitField, reading: Reading) -> Sums:
@@ -39,11 +42,14 @@ def basis_sums(blocks: Blocks, basis: UnitField, reading: Reading) -> Sums:
 
     They are the (features, components) "currents"; the (2, features, features) "grams" within a
     frame and between two, from so many "rows"; and for lags 1 and 2, and each kind of unit, the
-    (components, components) "squares" of displacements with their "counts".
+    (components, components) "squares" of displacements with their "counts". Some units have their
+    "own" (units, features, components) currents of the least features, and steps as each kind. The
+    sums of Δf Δx, which time reversal leaves alone, show the "forces" that all units feel.
     """
     units = blocks.data.dimensions // len(basis.step)
     skip = max(blocks.data.steps // reading.stride * units // _ROWS, 1)
-    passed = 0
+    passed, followed = 0, slice(None, None, -(-units // _FOLLOWED))
+    least = torch.as_tensor(basis.indices(basis.least), device=blocks.data.device)
 
     def measure(stretch: Stretch, _block: int) -> dict[str, Tensor]:
         nonlocal passed
@@ -56,10 +62,14 @@ def basis_sums(blocks: Blocks, basis: UnitField, reading: Reading) -> Sums:
         # The first features are the constant one, and so mark the units of each kind.
         kinds, squares, counts = f[: basis.kinds], [], []
         for earlier, _later, moves, whole in stretch.lagged(2):
-            own = kinds[:, earlier] * whole
-            squares.append((own[:, None] * moves).flatten(2) @ moves.flatten(1).T)
-            counts.append(own.sum((1, 2)))
+            marks = kinds[:, earlier] * whole
+            squares.append((marks[:, None] * moves).flatten(2) @ moves.flatten(1).T)
+            counts.append(marks.sum((1, 2)))
+        own = f[..., followed].index_select(0, least).permute(2, 0, 1)
         return {
+            "forces": f.index_select(0, least).diff(dim=1).flatten(1) @ steps.flatten(1).T,
+            "own": own @ around[..., followed].permute(2, 1, 0) / 2,
+            "own_steps": (kinds[:, :-1, followed] * exists[:, followed]).sum(1).T,
             "currents": f.flatten(1) @ around.flatten(1).T / 2,
             "grams": torch.stack([early @ early.T + late @ late.T, 2 * early @ late.T]) / 2,
             "rows": exists[some].sum(),
@@ -127,6 +137,18 @@ class UnitEquations(Equations):
         """Return the whitened currents of the least features and of all, on other ``blocks``."""
         sums = _whitened(blocks.shared(basis_sums, self.basis, reading), self.whitening)
         return [self.currents(levels, sums) for levels in (self.least, self.most)]
+
+    def own_currents(self, blocks: Blocks, reading: Reading) -> list[np.ndarray]:
+        """Return single units' (blocks, units, n) whitened currents, less their kind's mean.
+
+        The first has only the current along the common force, and the second has them all.
+        """
+        sums, kept = blocks.shared(basis_sums, self.basis, reading), self.kept(self.least)
+        own = np.concatenate([sums["forces"].sum(0, keepdims=True), *sums["own"]])
+        z = whitened(self._whitened(kept)[0], np.einsum("ufc,fcd->ufd", own, self.whitening[kept]))
+        force, z, steps = z[0].ravel(), z[1:].reshape(*sums["own"].shape[:2], -1), sums["own_steps"]
+        z = z - steps @ (np.linalg.pinv(steps) @ z)
+        return [z @ force[:, None] / max(np.linalg.norm(force), TINY), z]
 
 
 def _in_order(levels: Sequence[int]) -> Levels:

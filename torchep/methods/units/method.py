@@ -195,6 +195,10 @@ class Units(Method[UnitModel]):
         _, c1, c2, c3 = (np.diagonal(product) for product in motion.single.products)
         motion.noise = motion.noise * (c2 - c1 > _MOST_BEND * np.abs(c2 - c3))
         currents, noise = regions(sums, [m.calibration.scale for m in fit.models], self.places.fold)
+        # Sites keep their places, so the differences between them are those of regions.
+        own = []
+        if self.equations and data.kind == "particles":
+            own = self.equations.own_currents(fit.blocks, self.reading)
         return UnitEvidence(
             **field_facts(fit),
             data=tracks,
@@ -208,6 +212,7 @@ class Units(Method[UnitModel]):
             shared_noise=float(np.median([model.shared_noise for model in fit.models])),
             currents=currents,
             noise=noise,
+            own_currents=own,
         )
 
     def _sums(self, blocks: Blocks) -> Sums:

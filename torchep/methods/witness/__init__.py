@@ -1,0 +1,1 @@
+"""A lower bound from pairs of raw frames, which assumes no model of the motion."""
