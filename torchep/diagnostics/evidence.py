@@ -57,6 +57,9 @@ class Evidence:
         thinned: the rate from every second frame, if it disagrees. ``rate`` then allows for it.
     """
 
+    #: Whether the tracks are the units of one system, and not separate copies of it.
+    simultaneous: ClassVar[bool] = False
+
     blocks: Blocks
     rate: Rate
     p_value: float
@@ -119,8 +122,6 @@ class MotionEvidence(Evidence):
 
     #: Whether the method assumes a steady state.
     steady: ClassVar[bool] = True
-    #: Whether the tracks are the units of one system, and not separate copies of it.
-    simultaneous: ClassVar[bool] = False
 
     data: Trajectories
     scales: Scales

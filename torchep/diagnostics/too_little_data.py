@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchep.diagnostics.evidence import Evidence, Finding
+from torchep.results import Verdict
 from torchep.stats.interval import Rate
 
 # The relative error that the advice aims at, and that from which it is given.
@@ -23,8 +24,10 @@ def check(evidence: Evidence) -> Finding | None:
         )
     if evidence.detected and not evidence.thinned and rate.stderr > _MOST_ERROR * rate.value:
         # The test has found a current. A rate that cannot tell it from zero has broken down.
+        # With many units, that is a current which the shared field does not hold.
+        broken: Verdict = "lower_bound" if evidence.simultaneous else "doubtful"
         return Finding(
-            "doubtful" if rate.stderr > rate.value else "estimate",
+            broken if rate.stderr > rate.value else "estimate",
             "There is too little data for a precise rate, so quote the interval. For an error of "
             f"{_WANTED_ERROR:.0%}, record about {_factor(max(rate.value, rate.stderr), rate):.0f} "
             "times as much.",

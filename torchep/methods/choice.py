@@ -73,8 +73,10 @@ def chosen(plan: type[Method], request: Request, first: Blocks) -> tuple[Method,
         return method, "the data has too many coordinates for the general method"
     assert isinstance(method, Overdamped)
 
-    def rival() -> float:
-        found = trial(General, request, first.data)
+    def rival(trains: bool) -> float:
+        found = trial(
+            General, request if trains else replace(request, fit="closed_form"), first.data
+        )
         return found.rate.ci95[0] if found else 0.0
 
     if obstacle := method.obstacle(first, rival):

@@ -18,14 +18,17 @@ from torchep.methods.request import Request
 from torchep.results import SIGNIFICANCE
 from torchep.stats.interval import Scores, independent_groups, pooled_rate
 from torchep.stats.jackknife import mean_rate
-from torchep.stats.significance import agreement_p_value, combined, student_p_value
+from torchep.stats.significance import combined, grouped_p_value, student_p_value
 
 
 def cross_fit(method: Method[M], blocks: Blocks) -> CrossFit[M]:
     """Run ``method`` on every fold of the ``blocks``."""
     models = method.fit_folds([blocks.training(fold) for fold in range(blocks.split.folds)])
     scores = [method.score(model, blocks.held_out(fold)) for fold, model in enumerate(models)]
-    tests = [agreement_p_value(sums, blocks.pairs) for sums in method.odd_sums(models[0], blocks)]
+    memory = max(model.memory for model in models) * method.rings
+    block_time = blocks.data.steps * blocks.data.time_step / len(blocks)
+    groups = independent_groups(blocks.joined, block_time, memory)
+    tests = [grouped_p_value(z, blocks.joined, groups) for z in method.odd_sums(models[0], blocks)]
     if any(model.trained for model in models):
         # The folds share training data, so each is tested alone.
         tests += [_forward_p_value(fold) for fold in scores]

@@ -103,6 +103,8 @@ class Method(ABC, Generic[M]):
     described: ClassVar[str]
     #: Whether even a network's output weights are solved for, so that its fits count as quick.
     solves_networks: ClassVar[bool] = False
+    #: Whether its ``odd_sums`` may stay correlated for as long as the data does, as a rhythm's do.
+    rings: ClassVar[bool] = False
 
     def __init__(self, request: Request, first: Blocks) -> None:
         self.request = request

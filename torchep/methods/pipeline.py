@@ -24,6 +24,12 @@ def carry_out(request: Request, data: Trajectories) -> Result:
     extras = method.extras(fit)
     if thinned := disagreeing(method, fit, extras.evidence):
         extras = method.extras(fit := replace(fit, rate=widened(fit.rate, thinned)))
-    evidence = witnessed(method.paired(fit), replace(extras.evidence, thinned=thinned))
-    extras = seen.restored(replace(extras, evidence=evidence))
-    return assemble(request, fit, extras, {"dynamics": method.name, "dynamics_reason": reason})
+    parts, evidence = method.paired(fit), replace(extras.evidence, thinned=thinned)
+    extras = replace(extras, evidence=witnessed(parts, evidence))
+    settings = {"dynamics": method.name, "dynamics_reason": reason}
+    result = assemble(request, fit, seen.restored(extras), settings)
+    # A witness that may have to serve as the headline is worth a closer look.
+    if result.witness.ci95 and ("headline" in result.settings or result.verdict == "doubtful"):
+        extras = replace(extras, evidence=witnessed(parts, evidence, thorough=True))
+        result = assemble(request, fit, seen.restored(extras), settings)
+    return result

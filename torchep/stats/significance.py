@@ -43,6 +43,12 @@ def agreement_p_value(z: np.ndarray, pairs: np.ndarray) -> float:
     return float(special.chdtrc(freedom, max(freedom + products.sum() * np.sqrt(2 * freedom), 0.0)))
 
 
+def grouped_p_value(z: np.ndarray, joined: np.ndarray, groups: np.ndarray) -> float:
+    """Return ``agreement_p_value`` for the sums over consecutive ``groups`` of the blocks."""
+    firsts = np.flatnonzero(np.diff(groups, prepend=-1))
+    return agreement_p_value(np.add.reduceat(z, firsts), distant_pairs(joined[firsts[1:] - 1]))
+
+
 def combined(p_values: Sequence[float]) -> float:
     """Make one p-value of several by Bonferroni's rule, with half of the weight on the first."""
     first, *others = p_values

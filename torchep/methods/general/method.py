@@ -57,7 +57,7 @@ class General(Method[GeneralModel]):
     It tries so many ``boxes`` of the past and, if it needs them all, then ``most_boxes``.
     """
 
-    name, answers = "general", ("general",)
+    name, answers, rings = "general", ("general",), True
     options = ("components", "field=linear", "field=mlp", "fit=closed_form", *DESCENT_OPTIONS)
     described = (
         "dynamics='general', which fits a linear model or a network of its own to a stationary "

@@ -50,12 +50,13 @@ class Overdamped(Method[TrackModel]):
         self._first: TrackModel | None = None
         self._default: CrossFit[TrackModel] | None = None
 
-    def obstacle(self, first: Blocks, rival: Callable[[], float]) -> str | None:
+    def obstacle(self, first: Blocks, rival: Callable[[bool], float]) -> str | None:
         """Say why the ``first`` fold's training blocks do not show diffusion, if they do not.
 
         The test for memory comes first, because it is cheap. The checks of a result are then asked
         of this fold's model, on its own training data. The model is kept for the cross-fit. If it
-        fails, the bound that the ``rival`` method validates is compared with the witness.
+        fails, the witness is compared with the bound that the ``rival`` method validates, with or
+        without leave to train a network.
         """
         components = self.request.components
 
@@ -76,9 +77,10 @@ class Overdamped(Method[TrackModel]):
             return None
         if beyond := next((finding.beyond for finding in found if finding.beyond), None):
             return beyond
-        field = model.field.for_many_points()
-        parts = [(part.data, field) for part in first.parts(min(self.request.folds, len(first)))]
-        if rival() > witnessed(parts, evidence).proven:
+        parts = [(part.data, None) for part in first.parts(min(self.request.folds, len(first)))]
+        bound = witnessed(parts, evidence).witness.ci95 or (0.0, 0.0)
+        # The witness assumes less, so if it proves anything, it yields only to a clear gain.
+        if rival(not bound[0]) > (bound[1] if bound[0] else 0.0):
             return "the overdamped method failed on the training data, where this one proved more"
         return None
 

@@ -29,14 +29,14 @@ from torchep.results import SIGNIFICANCE, Witness
 from torchep.stats.interval import independent_groups
 from torchep.stats.jackknife import mean_rate
 from torchep.stats.linear_algebra import cholesky, whitened
-from torchep.stats.significance import agreement_p_value, distant_pairs
+from torchep.stats.significance import grouped_p_value
 from torchep.stats.tolerances import MATERIAL, NEGLIGIBLE, TINY
 
 # The lags double up to this, and up to a quarter of a block or of a track.
 _LONGEST_LAG = 256
 # An instrument's own divergence levels off within so many lags, and may be a third of a bound.
 _FIRST_LAGS, _ABOVE_OFFSET = 3, 3
-_NEWTON_STEPS, _UNSEEN = 20, 10
+_NEWTON_STEPS, _LIMITS, _UNSEEN = 20, 5, 10
 
 E = TypeVar("E", bound=Evidence)
 
@@ -79,8 +79,8 @@ class _Lag(NamedTuple):
     def gains(self, parts: np.ndarray, h: "_Function") -> np.ndarray:
         """Return the mean of h + 1 − e^(−h) in each group of these ``parts``, per frame."""
         f = np.concatenate([self.odd.values[part][h.columns] for part in parts], 1)
-        values, counts = np.clip(h.weights @ f, -h.most, h.most), self.counts[parts].ravel()
-        totals = np.append(0, np.cumsum(values - np.expm1(-values), dtype=float))
+        totals = np.append(0, np.cumsum(_gain(h.weights @ f, h.most), dtype=float))
+        counts = self.counts[parts].ravel()
         return np.diff(totals[np.append(0, counts.cumsum())]) / np.maximum(counts, 1) / self.span
 
     def promise(self, parts: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -94,18 +94,22 @@ class _Lag(NamedTuple):
         return gain, error, kept | (columns < self.odd.idle)
 
 
-def witnessed(parts: Sequence[Part], evidence: E) -> E:
+def witnessed(parts: Sequence[Part], evidence: E, thorough: bool = False) -> E:
     """Return the ``evidence`` with the witness of these ``parts`` of its data, where it applies."""
     if not parts or not isinstance(evidence, MotionEvidence) or evidence.smooth:
         return evidence
-    bound, p_value = _witness(parts, evidence)
+    bound, p_value = _witness(parts, evidence, thorough)
     return replace(evidence, witness=bound, p_value=min(p_value, evidence.p_value))
 
 
-def _witness(parts: Sequence[Part], evidence: MotionEvidence) -> tuple[Witness, float]:
+def _witness(
+    parts: Sequence[Part], evidence: MotionEvidence, thorough: bool
+) -> tuple[Witness, float]:
     """Return the bound from these ``parts`` of the data, and a p-value that uses no field."""
     data, motion = evidence.data, evidence.motion
-    pairs = Pairs(parts, evidence.scales, [*evidence.scales.angles, *evidence.travelling])
+    # A motor never returns to where a field was fitted.
+    parts = [(part, None if evidence.travelling else field) for part, field in parts]
+    pairs = Pairs(parts, evidence.scales, [*evidence.scales.angles, *evidence.travelling], thorough)
     shortest = min(part.typical_length(0.8) for part, _ in parts)
     longest = max(min(_LONGEST_LAG, shortest // 4, data.steps // BLOCKS // 4), 1)
     # An exposure, or a channel that is read late, reaches one frame further.
@@ -162,7 +166,8 @@ def _fitted(lag: _Lag, parts: np.ndarray, columns: np.ndarray) -> _Function:
     """Maximise Σ log σ(h) over the pairs of these ``parts``, by Newton's method.
 
     A pair with a large negative h costs e^|h|, and may be too rare to be among the held-out ones.
-    The limit keeps the cost of one such pair to a small share of the whole bound.
+    So h is limited, as tightly as costs these pairs next to nothing, and always so that one such
+    pair costs a small share of the whole bound.
     """
     f = np.concatenate([lag.odd.values[part][columns] for part in parts], 1)
     weights, h, entropy = np.zeros(len(f), np.float32), np.zeros(f.shape[1], np.float32), 0.0
@@ -175,12 +180,18 @@ def _fitted(lag: _Lag, parts: np.ndarray, columns: np.ndarray) -> _Function:
             break
         weights += step
         entropy = float((h := weights @ f).sum())
-    return _Function(columns, weights, float(np.log(max(MATERIAL * entropy, np.e))))
+    limits = np.linspace(1, np.log(max(MATERIAL * entropy, np.e)), _LIMITS, dtype=np.float32)
+    gains = np.array([_gain(h, most).sum() for most in limits])
+    return _Function(columns, weights, limits[np.argmax(gains >= (1 - NEGLIGIBLE) * gains.max())])
+
+
+def _gain(h: np.ndarray, most: float) -> np.ndarray:
+    limited = np.clip(h, -most, most)
+    return limited - np.expm1(-limited)
 
 
 def _p_value(lag: _Lag, groups: np.ndarray) -> float:
     """Test whether the ``groups`` agree on the sign of the functions that were not fitted."""
     columns = np.arange(lag.odd.idle + lag.odd.fitted, lag.sums.shape[2])
     z = lag.whitened(np.arange(len(lag.sums)), columns)
-    z = np.add.reduceat(z, np.flatnonzero(np.diff(groups, prepend=-1)))
-    return agreement_p_value(z, distant_pairs(np.ones(len(z) - 1, bool)))
+    return grouped_p_value(z, np.ones(len(z) - 1, bool), groups)

@@ -50,12 +50,16 @@ class Pairs:
     """Runs of frames from some ``parts`` of a recording, each with a field not fitted to it.
 
     A coordinate along which the motion may be ``travelling`` is searched for a periodic track.
-    The scales that the parts share are the same for the reversed recording.
+    The scales that the parts share are the same for the reversed recording. A ``thorough`` look
+    takes more pairs at each lag.
     """
 
-    def __init__(self, parts: Sequence[Part], scales: Scales, travelling: Sequence[int]) -> None:
+    def __init__(
+        self, parts: Sequence[Part], scales: Scales, travelling: Sequence[int], thorough: bool
+    ) -> None:
         self.fields, self.scales = [field for _, field in parts], scales
         frames = max(_VALUES // min(parts[0][0].dimensions, _DIRECTIONS) // len(parts), 1)
+        self.count = max(frames // _DIRECTIONS * _MIXED * thorough, SAMPLE_FRAMES // len(parts))
         self.runs = [data.sample(frames, RUN_FRAMES) for data, _ in parts]
         self.tracks = [(axis, self._wavenumber(axis)) for axis in travelling[:_MIXED]]
 
@@ -81,7 +85,7 @@ class Pairs:
         """Return the (dim, pairs) earlier frames and displacements, and any field's current."""
         runs, field = self.runs[part], self.fields[part]
         # Pairs that overlap by more than a half tell little more.
-        count = min(SAMPLE_FRAMES // len(self.runs), 2 * len(runs.x) // lag)
+        count = min(self.count, 2 * len(runs.x) // lag)
         rows = spread_rows(runs.lengths, [0, lag], count)
         x = runs.x.index_select(0, torch.as_tensor(rows.ravel(), device=runs.x.device))
         before, after = np.split(np.ascontiguousarray(to_host(x).T), 2, 1)
