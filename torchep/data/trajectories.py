@@ -224,18 +224,19 @@ class Trajectories:
         kept = {name: getattr(self, name) for name in ("starts", "stops", "track", "first_frame")}
         return replace(other, **kept)
 
-    def thinned(self) -> "Trajectories":
-        """Return every second frame, without the segments that this leaves no step."""
-        starts, stops = (self.starts + 1) // 2, (self.stops + 1) // 2
-        kept, even = stops - starts > 1, _EvenRows(self.frames, (stops.max(), self.dimensions))
+    def thinned(self, stride: int) -> "Trajectories":
+        """Return one frame in ``stride``, without the segments that this leaves no step."""
+        starts, stops = -(-self.starts // stride), -(-self.stops // stride)
+        kept, shape = stops - starts > 1, (stops.max(), self.dimensions)
+        states = self.kind == "states"
         return replace(
             self,
-            frames=self.frames[::2] if self.kind == "states" else even,
+            frames=self.frames[::stride] if states else _Thinned(self.frames, shape, stride),
             starts=starts[kept],
             stops=stops[kept],
             track=self.track[kept],
-            first_frame=(self.first_frame + self.starts % 2)[kept] // 2,
-            dt=2 * self.time_step,
+            first_frame=(self.first_frame + -self.starts % stride)[kept] // stride,
+            dt=stride * self.time_step,
         )
 
     def chunks(self, frames: int | None = None, stride: int = 1) -> Iterator[Chunk]:
@@ -311,13 +312,14 @@ class Trajectories:
 
 
 @dataclass(frozen=True)
-class _EvenRows:
+class _Thinned:
     frames: FrameSource
     shape: tuple[int, int]
+    stride: int
 
     def __getitem__(self, rows: slice) -> Tensor:
-        start, stop, _ = rows.indices(self.shape[0])
-        return read_rows(self.frames, 2 * start, 2 * stop - 1)[::2].contiguous()
+        (start, stop, _), n = rows.indices(self.shape[0]), self.stride
+        return read_rows(self.frames, n * start, n * (stop - 1) + 1)[::n].contiguous()
 
 
 def frame_numbers(data: Trajectories, chunk: Chunk) -> np.ndarray:

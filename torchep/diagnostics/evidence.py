@@ -23,8 +23,8 @@ from torchep.stats.tolerances import TINY
 _MOST_EXPLAINED = 0.35
 # A bound that is too high by this share is still within its own usual error.
 _MOST_SPURIOUS = 0.1
-# A real current that relaxes over fewer frames than this loses much when frames are dropped, too.
-_SLOW_FRAMES = 8
+# A real current that relaxes within so many of the frames that are kept loses much by thinning.
+_SLOW_FRAMES = 4
 
 
 class Finding(NamedTuple):
@@ -54,7 +54,7 @@ class Evidence:
         losses: the share of its brightness that each bleached channel of a movie lost.
         held: the principal components' share of a movie's lasting change.
         witness: the bound from pairs of raw frames, where it applies.
-        thinned: the rate from every second frame, if it disagrees. ``rate`` then allows for it.
+        thinned: the rates from every 2nd, 4th, … frame if they disagree. ``rate`` allows for them.
     """
 
     #: Whether the tracks are the units of one system, and not separate copies of it.
@@ -68,7 +68,7 @@ class Evidence:
     losses: Mapping[str, float] = field(default_factory=dict)
     held: float = 1.0
     witness: Witness = Witness()  # noqa: RUF009
-    thinned: Rate | None = None
+    thinned: Sequence[Rate] = ()
 
     @property
     def detected(self) -> bool:
@@ -79,10 +79,9 @@ class Evidence:
         """The lower end of the witness, or zero."""
         return self.witness.ci95[0] if self.witness.ci95 else 0.0
 
-    @property
-    def slow(self) -> bool:
-        """Whether the signal outlasts enough frames to be told from what an instrument does."""
-        return self.memory >= _SLOW_FRAMES * self.blocks.data.time_step
+    def outlasts(self, stride: int) -> bool:
+        """Whether the signal is slow enough to be seen in one frame out of ``stride``."""
+        return self.memory >= _SLOW_FRAMES * stride * self.blocks.data.time_step
 
     @property
     def relaxation_rate(self) -> float:

@@ -14,18 +14,17 @@ def check(evidence: Evidence) -> Finding | None:
     rate, witness = evidence.rate, evidence.witness
     if witness.value is None or witness.ci95 is None:
         return None
+    # A figure that thinning has shaken gets no benefit of the doubt from its widened interval.
+    low, high = (rate.value, rate.value) if evidence.thinned else rate.ci95
     figure = f"The method's own figure, {rate.value:.3g},"
     if isinstance(evidence, MotionEvidence) and evidence.travelling:
         cause = "assumes a steady spread of positions, which a motor does not have."
-    elif (witness.value > rate.ci95[1] or evidence.thinned) and witness.ci95[0] > rate.value:
+    elif witness.value > high and witness.ci95[0] > rate.value:
         cause = (
             f"is refuted: pairs of raw frames prove at least {witness.ci95[0]:.3g}. The motion is "
             "not what the method assumes, as with jumps, counts or hops between narrow wells."
         )
-    elif (
-        isinstance(evidence, FieldEvidence)
-        and rate.ci95[0] > _explained(evidence) * witness.ci95[1]
-    ):
+    elif isinstance(evidence, FieldEvidence) and low > _explained(evidence) * witness.ci95[1]:
         cause = (
             f"rests on its corrections: pairs of raw frames show only {witness.value:.3g}, and "
             "the camera's effects do not explain the gap. Rattling in a well can pass for noise."

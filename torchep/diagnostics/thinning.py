@@ -1,4 +1,4 @@
-"""The rate does not survive dropping every second frame, although the signal itself is slow."""
+"""The rate does not survive dropping frames, although the signal itself is slow."""
 
 from torchep.diagnostics.evidence import Evidence, Finding
 
@@ -9,10 +9,11 @@ _INSTRUMENT = (
 
 
 def check(evidence: Evidence) -> Finding | None:
-    if (thinned := evidence.thinned) is None:
+    if not evidence.thinned:
         return None
-    seen = f"Every second frame gives {thinned.value:.3g}, and all give {evidence.rate.value:.3g}."
-    if evidence.rate.ci95[0] > 0 or thinned.value > evidence.rate.value:
+    rates = (f"one in {2**n} gives {rate.value:.3g}" for n, rate in enumerate(evidence.thinned, 1))
+    seen = f"All frames give {evidence.rate.value:.3g}, but {', and '.join(rates)}."
+    if evidence.rate.ci95[0] > 0 or evidence.thinned[-1].value > evidence.rate.value:
         effect = "The interval was widened to allow for that."
         return Finding("estimate", f"{seen} {effect} {_INSTRUMENT}")
     effect = "So the irreversibility lives within a frame or two of a much slower signal."

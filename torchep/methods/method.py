@@ -146,6 +146,8 @@ class Method(ABC, Generic[M]):
         """Return each fold's held-out tracks and its field, for the witness, if that applies."""
         return ()
 
-    def thinned(self, fit: CrossFit[M], refit: Callable[[], Rate | None]) -> Rate | None:
-        """Return the rate from half of the frames, if they can be compared. By default, refit."""
+    def thinned(
+        self, fit: CrossFit[M], stride: int, refit: Callable[[], Rate | None]
+    ) -> Rate | None:
+        """Return the rate from one frame in ``stride``, if it can be had. By default, refit."""
         return refit()

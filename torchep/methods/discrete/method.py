@@ -149,7 +149,7 @@ class Discrete(Method[DiscreteModel]):
         orders = range(1, 2 if self.markov else TESTED_ORDER + 1)
         return [_net_counts(parts, order) for order in orders]
 
-    def thinned(self, fit: CrossFit[DiscreteModel], refit: Any) -> Any:
+    def thinned(self, fit: CrossFit[DiscreteModel], stride: int, refit: Any) -> Any:
         """A table of events has no frames to drop."""
         assert isinstance(fit.blocks.data, States)
         return refit() if fit.blocks.data.waits is None else None

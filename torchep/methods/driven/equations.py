@@ -153,6 +153,11 @@ class TimedEquations:
         exposure, order = self.diffusion.exposure, self.diffusion.order
         triangle = zero_lag_weights(2, 1, decay, exposure)[1] if order else 0.0
         variance = zero_lag_weights(2, 0, decay) @ overlaps if order else middle
+        # Fine bumps fade within a frame, so lags 1 and 2 miss them as they miss a camera's noise.
+        # Lag 0 holds both, and the noise has the same share of the field's change as of a step.
+        within = middle + change * (1 / 4 - (1 - 1 / self.diffusion.inflation) / 2)
+        if order and within.sum() > variance.sum():
+            variance = within
         currents = self.sums["currents"].sum(0) + triangle * self.sums["triangles"].sum(0)
         mean = (self.whitened(currents, self.per_repeat) * weights).sum((1, 2))
         m, v, plain = (np.add.reduceat(y, edges[:-1]) for y in (mean, variance, middle))

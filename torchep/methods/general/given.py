@@ -62,7 +62,7 @@ class GivenModel(Method[Scaled]):
     def odd_sums(self, model: Scaled, blocks: Blocks) -> Sequence[np.ndarray]:
         return [self._sums(blocks)[:, 1:2]]
 
-    def thinned(self, fit: CrossFit[Scaled], refit: object) -> None:
+    def thinned(self, fit: CrossFit[Scaled], stride: int, refit: object) -> None:
         """The model holds for its own frame rate alone."""
 
     def extras(self, fit: CrossFit[Scaled]) -> Extras:

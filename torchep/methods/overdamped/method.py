@@ -118,10 +118,10 @@ class Overdamped(Method[TrackModel]):
         fields = (model.field.for_many_points() for model in fit.models)
         return [(fit.blocks.held_out(fold).data, field) for fold, field in enumerate(fields)]
 
-    def thinned(self, fit: CrossFit[TrackModel], refit: object) -> Rate | None:
+    def thinned(self, fit: CrossFit[TrackModel], stride: int, refit: object) -> Rate | None:
         """Calibrate again the field that claims most. The scatter that is shared cancels."""
         fold, model = max(enumerate(fit.models), key=lambda entry: entry[1].in_sample)
-        if (found := model.gauge.thinned(model.view(fit.blocks.training(fold)))) is None:
+        if (found := model.gauge.thinned(model.view(fit.blocks.training(fold)), stride)) is None:
             return None
         value, error = np.multiply(found, fit.rate.value).tolist()
         ends = max(value - 2 * error, 0.0), value + 2 * error

@@ -79,10 +79,10 @@ class Gauge:
             calibration = calibrate(TrackMoments(sums, frames.norm, shape))
         return cls(field, frames.norm, calibration, calibration.scores(sums, frames.time()), shape)
 
-    def thinned(self, training: Blocks) -> tuple[float, float] | None:
-        """Return the rate at twice the stride over that at this one, with the ratio's error."""
+    def thinned(self, training: Blocks, factor: int) -> tuple[float, float] | None:
+        """Return the rate at ``factor`` times the stride over that at this one, with its error."""
         norm = self.norm
-        frames = Frames.of(training, norm.scales, norm.coordinates, 2 * norm.stride)
+        frames = Frames.of(training, norm.scales, norm.coordinates, factor * norm.stride)
         if frames.norm.lags < min(norm.lags, 3) or not self.calibration.entropy > 0:
             return None
         other = self._calibrated(self.field, frames, self.shape)

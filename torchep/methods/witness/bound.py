@@ -115,7 +115,7 @@ def _witness(
     # An exposure, or a channel that is read late, reaches one frame further.
     reach = int(motion.blurred.any() or motion.delayed)
     lags = [_Lag.of(pairs.odd(2**n), 2**n + reach) for n in range(longest.bit_length())]
-    suspect = evidence.slow and (motion.distorted or motion.delayed)
+    suspect = evidence.outlasts(2) and (motion.distorted or motion.delayed)
     every, means, spans = np.arange(len(parts)), [], []
     for part in every:
         lag, h = _chosen(lags, every[every != part], suspect)
