@@ -45,6 +45,7 @@ CHECKS = (
     "thinning",
     *_RECORDING,
     *DIFFUSION,
+    "jumps",
     "too_fast",
     "uneven_noise",
     "localisation_noise",

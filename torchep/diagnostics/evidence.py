@@ -79,6 +79,11 @@ class Evidence:
         """The lower end of the witness, or zero."""
         return self.witness.ci95[0] if self.witness.ci95 else 0.0
 
+    @property
+    def ambiguity(self) -> float:
+        """The share by which the rate may be too high, for a cause that the data cannot show."""
+        return 0.0
+
     def outlasts(self, stride: int) -> bool:
         """Whether the signal is slow enough to be seen in one frame out of ``stride``."""
         return self.memory >= _SLOW_FRAMES * stride * self.blocks.data.time_step
@@ -189,6 +194,15 @@ class FieldEvidence(MotionEvidence):
     bound: Bound = Bound()  # noqa: RUF009
     reference: Rate | None = None
     count: float = 1.0
+
+    @property
+    def ambiguity(self) -> float:
+        """Slight inertia passes for an exposure of τ frames, and then adds τγ to the rate."""
+        motion = self.motion
+        if not motion.blurred.all():
+            return 0.0
+        c0, c1, c2, _ = (product.diagonal() for product in motion.single.products)
+        return float(np.min(6 * (c1 - c2) / (c0 + 2 * (c1 - c2)))) * motion.relaxation
 
     def per_step(self, rate: float) -> float:
         """Return the entropy that a ``rate`` gives to one step of one track."""

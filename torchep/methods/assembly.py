@@ -6,7 +6,8 @@ from typing import Any
 from torchep.diagnostics import diagnose
 from torchep.methods.method import CrossFit, Extras
 from torchep.methods.request import Request
-from torchep.results import Bound, DataSummary, EntropyProduction, Measured, Ratio, Result
+from torchep.results import Bound, DataSummary, EntropyProduction, InTime, Measured, Ratio, Result
+from torchep.stats.interval import Rate
 
 # These options say how to train a network. Whether one is trained may depend on the data.
 _FOR_NETWORKS = ("training.", "field.hidden")
@@ -14,12 +15,12 @@ _FOR_NETWORKS = ("training.", "field.hidden")
 
 def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, str]) -> Result:
     """Judge a ``fit`` by every check that applies to it. ``method`` begins the settings."""
-    data, rate = request.outline, fit.rate
+    data, rate = request.outline, extras.evidence.rate
     used = {name for model in fit.models for name in model.used} | set(extras.used)
     unused = [name for name in request.given if name.startswith(_FOR_NETWORKS) and name not in used]
     evidence = replace(extras.evidence, unused=unused)
     warnings, verdict, stands_in = diagnose(evidence, partial=request.partial or extras.partial)
-    figures: dict[str, Any] = extras.figures | {
+    figures: dict[str, Any] = _widened(extras.figures, fit.rate, rate) | {
         "entropy_production": EntropyProduction(rate.value, rate.stderr, rate.ci95),
         "witness": evidence.witness,
     }
@@ -46,6 +47,23 @@ def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, 
         field=extras.saved,
         curves=curves,
     )
+
+
+def _widened(figures: dict[str, Any], fitted: Rate, rate: Rate) -> dict[str, Any]:
+    """Give the interval of the tested ``rate`` to the figures that are multiples of it."""
+
+    def alike(figure: Any) -> Any:
+        if isinstance(figure, InTime):
+            return replace(figure, total=alike(figure.total))
+        if not isinstance(figure, EntropyProduction) or figure.ci95 is None or rate == fitted:
+            return figure
+        factor = figure.ci95[1] / fitted.ci95[1]
+        low, high = (factor * end for end in rate.ci95)
+        return replace(figure, stderr=factor * rate.stderr, ci95=(low, high))
+
+    return figures | {
+        name: alike(figures[name]) for name in figures.keys() & {"in_time", "per_unit"}
+    }
 
 
 def _withheld(figures: dict[str, Any]) -> dict[str, Any]:

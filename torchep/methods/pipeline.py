@@ -9,7 +9,7 @@ from torchep.methods.choice import chosen, planned
 from torchep.methods.crossfit import cross_fit
 from torchep.methods.movies.preparation import prepared
 from torchep.methods.request import Request
-from torchep.methods.thinning import disagreeing, widened
+from torchep.methods.thinning import tested
 from torchep.methods.witness.bound import witnessed
 from torchep.results import Result
 
@@ -22,9 +22,7 @@ def carry_out(request: Request, data: Trajectories) -> Result:
     method, reason = chosen(plan, seen.request, seen.blocks.training(0))
     fit = cross_fit(method, seen.blocks)
     extras = method.extras(fit)
-    if thinned := disagreeing(method, fit, extras.evidence):
-        extras = method.extras(fit := replace(fit, rate=widened(fit.rate, thinned)))
-    parts, evidence = method.paired(fit), replace(extras.evidence, thinned=thinned)
+    parts, evidence = method.paired(fit), tested(method, fit, extras.evidence)
     extras = replace(extras, evidence=witnessed(parts, evidence))
     settings = {"dynamics": method.name, "dynamics_reason": reason}
     result = assemble(request, fit, seen.restored(extras), settings)

@@ -19,9 +19,23 @@ from torchep.stats.tolerances import MATERIAL
 
 # A rate of so many times its resolution has an error of 5%. One block in so many is always used.
 _RESOLUTIONS, _SPARSEST = 1600, 4
+# The share of the variance that lies in the dropped frames, even where the errors are alike.
+_UNSHARED = 0.1
 
 
-def disagreeing(method: Method, fit: CrossFit, evidence: Evidence) -> list[Rate]:
+def tested(method: Method, fit: CrossFit, evidence: Evidence) -> Evidence:
+    """Return the ``evidence``, with an interval that allows for thinning and for its ambiguity."""
+    rate, thinned = fit.rate, _disagreeing(method, fit, evidence)
+    low, high = rate.ci95[0] / (1 + evidence.ambiguity), rate.ci95[1]
+    if thinned:
+        *_, before, last = rate, *thinned
+        ends = np.add(last.ci95, (last.value - before.value) * _differ(before, last)).tolist()
+        low, high = max(min(low, ends[0]), 0.0), max(high, ends[1])
+    stderr = rate.stderr * ((high - low) / (rate.ci95[1] - rate.ci95[0]))
+    return replace(evidence, rate=replace(rate, stderr=stderr, ci95=(low, high)), thinned=thinned)
+
+
+def _disagreeing(method: Method, fit: CrossFit, evidence: Evidence) -> list[Rate]:
     """Return the rates from every 2nd, 4th, … frame, if the first contradicts the ``fit``."""
     rates = [fit.rate]
     while evidence.detected and evidence.outlasts(stride := 2 ** len(rates)):
@@ -34,21 +48,15 @@ def disagreeing(method: Method, fit: CrossFit, evidence: Evidence) -> list[Rate]
 
 
 def _differ(whole: Rate, thinned: Rate) -> bool:
-    """Whether they differ by more than both their errors, and than a true rate would lose."""
-    below, above = np.hypot(
-        np.subtract(thinned.ci95, thinned.value), np.subtract(whole.ci95[::-1], whole.value)
-    )
-    low, high = thinned.value - below, thinned.value + above
-    return bool(high < (1 - 2 * MATERIAL) * whole.value or low > (1 + MATERIAL) * whole.value)
+    """Whether they differ by more than chance allows, and than a true rate would lose.
 
-
-def widened(rate: Rate, thinned: list[Rate]) -> Rate:
-    """Return the ``rate`` with an interval that allows for the ``thinned`` ones."""
-    *_, before, last = rate, *thinned
-    ends = np.add(last.ci95, (last.value - before.value) * _differ(before, last)).tolist()
-    low, high = max(min(rate.ci95[0], ends[0]), 0.0), max(rate.ci95[1], ends[1])
-    stretch = (high - low) / (rate.ci95[1] - rate.ci95[0])
-    return replace(rate, stderr=rate.stderr * stretch, ci95=(low, high))
+    They share most of their scatter, so their difference has the difference of their variances
+    (Hausman, Econometrica 46, 1251, 1978). The noise of the fitted weights is not shared.
+    """
+    own = 2 * whole.resolution * whole.overfit + (whole.systematic * whole.value) ** 2
+    variance = abs(thinned.stderr**2 - whole.stderr**2) + 2 * own + _UNSHARED * whole.stderr**2
+    change, chance = thinned.value - whole.value, 2 * np.sqrt(variance)
+    return not -2 * MATERIAL * whole.value - chance <= change <= MATERIAL * whole.value + chance
 
 
 def _refitted(method: Method, fit: CrossFit, stride: int) -> Rate | None:

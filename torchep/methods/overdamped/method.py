@@ -124,6 +124,7 @@ class Overdamped(Method[TrackModel]):
         if (found := model.gauge.thinned(model.view(fit.blocks.training(fold)), stride)) is None:
             return None
         value, error = np.multiply(found, fit.rate.value).tolist()
+        error = float(np.hypot(error, fit.rate.stderr))
         ends = max(value - 2 * error, 0.0), value + 2 * error
         return replace(fit.rate, value=value, stderr=error, ci95=ends)
 
