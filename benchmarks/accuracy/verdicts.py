@@ -1,6 +1,7 @@
-"""How often each verdict keeps its promise, on random systems.
+"""How often each verdict keeps its promise, on random systems or on broken recordings.
 
 python -m benchmarks.accuracy.verdicts --first-seed 5000 --systems 200 --runs runs/verdicts.jsonl
+python -m benchmarks.accuracy.verdicts --broken --first-seed 5000 --runs runs/broken.jsonl
 """
 
 import argparse
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 
 import torchep
-from benchmarks.accuracy.random_systems import draw
+from benchmarks.accuracy import broken, random_systems
 
 HEADER = (
     "Systems",
@@ -25,11 +26,10 @@ HEADER = (
 )
 
 
-def run(seed: int) -> dict:
-    case, start = draw(seed), time.process_time()
-    report = torchep.estimate(case.x, case.dt, period=case.period, kernel=False, progress=False)
+def run(case: random_systems.Draw) -> dict:
+    period, start = case.period if any(case.period) else None, time.process_time()
+    report = torchep.estimate(case.x, case.dt, period=period, kernel=False, progress=False)
     return {
-        "seed": seed,
         "traits": case.traits,
         "truth": case.rate,
         "seconds": time.process_time() - start,
@@ -37,6 +37,7 @@ def run(seed: int) -> dict:
         "p_value": report.p_value,
         "warnings": [warning.code for warning in report.warnings],
         "dynamics": report.settings["dynamics"],
+        "headline": report.settings.get("headline"),
         **vars(report.entropy_production),
     }
 
@@ -60,6 +61,7 @@ def row(name: str, runs: list[dict]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy.verdicts")
+    parser.add_argument("--broken", action="store_true", help="recordings that break assumptions")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--systems", type=int, default=200)
     parser.add_argument("--threads", type=int, default=1)
@@ -76,7 +78,9 @@ def main() -> None:
     done = {found["seed"]: found for found in map(json.loads, lines)}
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.systems)
     for seed in (seed for seed in seeds if seed not in done):
-        done[seed] = run(seed)
+        done[seed] = {"seed": seed} | run(
+            (broken if arguments.broken else random_systems).draw(seed)
+        )
         if arguments.runs:
             with arguments.runs.open("a") as file:
                 print(json.dumps(done[seed]), file=file)
@@ -86,6 +90,13 @@ def main() -> None:
         print(f"| {' | '.join(row(name, [r for r in runs if name in ('all', *r['traits'])]))} |")
     alarms = [r["p_value"] < 0.05 for r in runs if r["truth"] == 0]
     print(f"\nAt equilibrium, p < 0.05 in {sum(alarms)} of {len(alarms)}.")
+    quotable = [r for r in runs if r["verdict"] in ("estimate", "lower_bound")]
+    above, far = (sum(r["ci95"][0] > n * r["truth"] for r in quotable) for n in (1, 2))
+    positive = sum(r["ci95"][0] > 0 for r in quotable if r["truth"] == 0)
+    print(
+        f"Of {len(quotable)} quotable lower ends, {above} lay above the truth and {far} above "
+        f"twice the truth. At equilibrium, {positive} were positive."
+    )
 
 
 if __name__ == "__main__":

@@ -183,6 +183,7 @@ class FieldEvidence(MotionEvidence):
 
     Attributes:
         order, missed, too_simple: those of the folds' ``FieldModel``.
+        uniform: whether the noise is known to depend on neither position nor time.
         bound: the TUR ratio on held-out and on training data, if it was measured.
         reference: the default field's rate, where ``rate`` comes from a trained one.
         count: the number of ``data``'s tracks whose entropy adds up to the rate.
@@ -191,18 +192,25 @@ class FieldEvidence(MotionEvidence):
     order: int
     missed: float = 0.0
     too_simple: bool = False
+    uniform: bool = False
     bound: Bound = Bound()  # noqa: RUF009
     reference: Rate | None = None
     count: float = 1.0
 
     @property
     def ambiguity(self) -> float:
-        """Slight inertia passes for an exposure of τ frames, and then adds τγ to the rate."""
+        """Slight inertia passes for an exposure of τ frames, and then adds up to 2τγ."""
         motion = self.motion
         if not motion.blurred.all():
             return 0.0
         c0, c1, c2, _ = (product.diagonal() for product in motion.single.products)
-        return float(np.min(6 * (c1 - c2) / (c0 + 2 * (c1 - c2)))) * motion.relaxation
+        return float(np.min(12 * (c1 - c2) / (c0 + 2 * (c1 - c2)))) * motion.relaxation
+
+    @cached_property
+    def jumps(self) -> float:
+        """The share of the steps' variance that diffusion does not explain, if it matters."""
+        samples = [self.motion.averaged, *[self.motion.single] * (self.scales.averaging.least == 1)]
+        return max(sample.jumps(self.uniform) for sample in dict.fromkeys(samples))
 
     def per_step(self, rate: float) -> float:
         """Return the entropy that a ``rate`` gives to one step of one track."""

@@ -54,6 +54,20 @@ class StepSample:
         largest = np.linalg.eigvalsh(scale @ self.whitened[2] @ scale)[-1]
         return float(max(largest - (2 + np.sqrt(2 * len(scale))) / np.sqrt(self.counts[2]), 0))
 
+    def jumps(self, uniform: bool) -> float:
+        """Return the largest share of a coordinate's squared steps that is not Gaussian.
+
+        For any diffusion, however its noise varies, (π/2) ⟨|u| |u″|⟩ = ⟨u²⟩ for steps u and u″ that
+        lie two frames apart. A jump adds only to the right side (Barndorff-Nielsen and Shephard,
+        J. Financial Econometrics 2, 1, 2004). For ``uniform`` noise, any two steps will do.
+        """
+        sizes, within = np.abs(self.steps), self.runs.remaining[:-3] > 2
+        early, late = sizes[:, :-2] * within, sizes[:, 2:] * within
+        squares = np.square(early).sum(1) + np.square(late).sum(1)
+        both = early.sum(1) * late.sum(1) / self.counts[2] if uniform else (early * late).sum(1)
+        share = float(((squares - np.pi * both) / (squares + TINY)).max())
+        return share * (share > MATERIAL + SIGMAS / np.sqrt(self.counts[2]))
+
     @cached_property
     def relaxation(self) -> float:
         """The share of its memory that the fastest direction loses in a frame; 1 for white noise.
@@ -86,7 +100,7 @@ class Motion:
             self.averaged = StepSample(
                 data, scales.directions, frames // max(stride // 4, 2), stride
             )
-        self.relaxation, self.rounded = self.single.relaxation, scales.averaging.least > 1
+        self.relaxation = self.single.relaxation
         c0, c1, c2, c3 = (np.diagonal(product) for product in self.single.products)
         self.chance = SIGMAS * np.sqrt(1 / self.single.counts[1] + 1 / self.single.counts[2])
         # Relaxation makes c₁, c₂, c₃ a smooth sequence. Only the camera sets c₁ apart from it.
@@ -97,21 +111,6 @@ class Motion:
         _, t1, t2, t3 = self.single.turns
         bend = 2 * np.abs(t2 - t3) + max(self.chance, _LEAST_EFFECT) * np.sqrt(np.outer(c0, c0))
         self.delayed = bool((np.abs(t1 - t2) > bend + self.relaxation * np.abs(t1)).any())
-
-    @cached_property
-    def jumps(self) -> float:
-        """The largest share of a coordinate's squared steps that lies in jumps, if it matters.
-
-        For any diffusion, however its noise varies, (π/2) ⟨|u| |u″|⟩ = ⟨u²⟩ for steps u and u″ that
-        lie two frames apart. A jump adds only to the right side (Barndorff-Nielsen and Shephard,
-        J. Financial Econometrics 2, 1, 2004).
-        """
-        sample = self.averaged if self.rounded else self.single
-        sizes, within = np.abs(sample.steps), sample.runs.remaining[:-3] > 2
-        early, late = sizes[:, :-2] * within, sizes[:, 2:] * within
-        squares = np.square(early).sum(1) + np.square(late).sum(1)
-        share = float(((squares - np.pi * (early * late).sum(1)) / (squares + TINY)).max())
-        return share * (share > MATERIAL + SIGMAS / np.sqrt(sample.counts[2]))
 
     @property
     def distorted(self) -> bool:

@@ -15,7 +15,7 @@ def check(evidence: Evidence) -> Finding | None:
     if witness.value is None or witness.ci95 is None:
         return None
     # A figure that thinning or jumps have shaken gets no benefit of the doubt from its interval.
-    jumps = isinstance(evidence, FieldEvidence) and evidence.motion.jumps
+    jumps = isinstance(evidence, FieldEvidence) and evidence.jumps
     low, high = (rate.value, rate.value) if evidence.thinned or jumps else rate.ci95
     figure = f"The method's own figure, {rate.value:.3g},"
     if isinstance(evidence, MotionEvidence) and evidence.travelling:
@@ -41,7 +41,7 @@ def _explained(evidence: FieldEvidence) -> float:
     At the lag k, noise that is worth c steps leaves the share k / (k + c) of the rate, an exposure
     k / (k + 1), and relaxation by γ a frame about e^(−3γk/2). A field's noise costs S / (S + O).
     """
-    if evidence.motion.jumps:
+    if evidence.jumps:
         return 1.0
     motion, rate, lags = evidence.motion, evidence.rate, 2.0 ** np.arange(9)
     noise, steps = 2 * motion.noise**2, motion.single.products[0].diagonal()

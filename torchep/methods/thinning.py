@@ -31,8 +31,8 @@ def tested(method: Method, fit: CrossFit, evidence: Evidence) -> Evidence:
         *_, before, last = rate, *thinned
         ends = np.add(last.ci95, (last.value - before.value) * _differ(before, last)).tolist()
         low, high = max(min(low, ends[0]), 0.0), max(high, ends[1])
-    stderr = rate.stderr * ((high - low) / (rate.ci95[1] - rate.ci95[0]))
-    return replace(evidence, rate=replace(rate, stderr=stderr, ci95=(low, high)), thinned=thinned)
+        rate = replace(rate, stderr=rate.stderr * (high - low) / (rate.ci95[1] - rate.ci95[0]))
+    return replace(evidence, rate=replace(rate, ci95=(low, high)), thinned=thinned)
 
 
 def _disagreeing(method: Method, fit: CrossFit, evidence: Evidence) -> list[Rate]:

@@ -44,6 +44,11 @@ class TrackModel(FieldModel):
     choice: Choice[TrackEquations] | None = None
     view: Callable[[Blocks], Blocks] = lambda blocks: blocks
 
+    @property
+    def uniform(self) -> bool:
+        """Whether the noise showed no dependence on position."""
+        return not (self.gauge.shape.variation or isinstance(self.field, StraightenedField))
+
 
 def fit_field(request: Request, frames: Frames, fold: int) -> TrackModel:
     """Fit the field of ``request`` to the training ``frames``, at a window of one step."""
