@@ -74,9 +74,10 @@ def own_settings() -> Iterator[None]:
 
     These are a quiet host, full precision, and gradients, which ``no_grad`` and inference mode
     switch off. Tensors that are made within are ordinary ones, so a fitted field can be trained on.
+    Degenerate data is for the checks to report, so numpy neither warns of it nor raises.
     """
     # Leaving inference mode also switches gradients on.
-    with torch.inference_mode(False), quiet_host(), full_precision():
+    with torch.inference_mode(False), quiet_host(), full_precision(), np.errstate(all="ignore"):
         yield
 
 

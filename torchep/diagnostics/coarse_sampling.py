@@ -8,8 +8,8 @@ from torchep.stats.tolerances import MOST_SYSTEMATIC
 # The share of its memory that the fastest motion may lose in a frame: before the correction is in
 # doubt, before it is worthless, and before a rate that lacks the correction is.
 _DOUBTFUL, _FORGOTTEN, _FORGOTTEN_UNCORRECTED = 0.35, 0.85, 0.5
-# The k_B in one step that spoil the corrected rate, and the uncorrected one.
-_MOST_ENTROPY, _MOST_ENTROPY_UNCORRECTED = 0.5, 0.1
+# The k_B in one step that spoil an uncorrected rate. A corrected one has the witness to answer to.
+_MOST_ENTROPY = 0.1
 # A step that passes half of a period is taken the wrong way round. This is three deviations.
 _STEPS_PER_PERIOD = 6
 COARSE = "the frames are too far apart, or too noisy, to show diffusion"
@@ -17,8 +17,8 @@ COARSE = "the frames are too far apart, or too noisy, to show diffusion"
 
 def check(evidence: FieldEvidence) -> Finding | None:
     data, rate, relaxation = evidence.data, evidence.rate, evidence.motion.relaxation
-    corrected, entropy = evidence.order == 2, evidence.per_step(rate.value)
-    if not corrected and evidence.per_step(rate.ci95[0]) > _MOST_ENTROPY_UNCORRECTED:
+    corrected = evidence.order == 2
+    if not corrected and evidence.per_step(rate.ci95[0]) > _MOST_ENTROPY:
         return Finding(
             "none",
             "One step dissipates a good part of k_B or more, and the data does not allow a "
@@ -38,8 +38,6 @@ def check(evidence: FieldEvidence) -> Finding | None:
     signs = {
         f"the fastest motion loses {relaxation:.0%} of its memory in one frame": relaxation
         > _DOUBTFUL,
-        f"one step dissipates about {entropy:.2g} k_B": evidence.detected
-        and entropy > _MOST_ENTROPY,
         "an angle moves by a large part of its period in one frame": (
             _STEPS_PER_PERIOD * steps > periods
         ).any(),

@@ -183,7 +183,7 @@ class FieldEvidence(MotionEvidence):
 
     Attributes:
         order, missed, too_simple: those of the folds' ``FieldModel``.
-        uniform: whether the noise is known to depend on neither position nor time.
+        variation: the relative variance of the diffusion over positions, where that is known.
         bound: the TUR ratio on held-out and on training data, if it was measured.
         reference: the default field's rate, where ``rate`` comes from a trained one.
         count: the number of ``data``'s tracks whose entropy adds up to the rate.
@@ -192,7 +192,7 @@ class FieldEvidence(MotionEvidence):
     order: int
     missed: float = 0.0
     too_simple: bool = False
-    uniform: bool = False
+    variation: float = np.inf
     bound: Bound = Bound()  # noqa: RUF009
     reference: Rate | None = None
     count: float = 1.0
@@ -209,8 +209,8 @@ class FieldEvidence(MotionEvidence):
     @cached_property
     def jumps(self) -> float:
         """The share of the steps' variance that diffusion does not explain, if it matters."""
-        samples = [self.motion.averaged, *[self.motion.single] * (self.scales.averaging.least == 1)]
-        return max(sample.jumps(self.uniform) for sample in dict.fromkeys(samples))
+        variation = self.variation if self.steady else np.inf
+        return max(sample.jumps(variation) for sample in {self.motion.single, self.motion.averaged})
 
     def per_step(self, rate: float) -> float:
         """Return the entropy that a ``rate`` gives to one step of one track."""
@@ -258,7 +258,6 @@ class DrivenEvidence(FieldEvidence):
         counted: (bins,) whether enough repeats reach each bin of the ``clock``.
         trimmed: the steps outside the clock's range.
         too_fast: the share of the rate that is thought to be lost within the steps.
-        variation: the relative variance of the diffusion over positions.
         currents, steps: each block's whitened currents of linear features, and its steps.
         standard: a sample of the positions, less their mean and over their spread at each time.
     """
@@ -269,7 +268,6 @@ class DrivenEvidence(FieldEvidence):
     counted: np.ndarray
     trimmed: int
     too_fast: float
-    variation: float
     currents: np.ndarray
     steps: np.ndarray
     standard: Trajectories

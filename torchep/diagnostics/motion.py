@@ -54,19 +54,23 @@ class StepSample:
         largest = np.linalg.eigvalsh(scale @ self.whitened[2] @ scale)[-1]
         return float(max(largest - (2 + np.sqrt(2 * len(scale))) / np.sqrt(self.counts[2]), 0))
 
-    def jumps(self, uniform: bool) -> float:
-        """Return the largest share of a coordinate's squared steps that is not Gaussian.
+    def jumps(self, variation: float) -> float:
+        """Return the largest share of a coordinate's squared steps that diffusion does not explain.
 
         For any diffusion, however its noise varies, (π/2) ⟨|u| |u″|⟩ = ⟨u²⟩ for steps u and u″ that
         lie two frames apart. A jump adds only to the right side (Barndorff-Nielsen and Shephard,
-        J. Financial Econometrics 2, 1, 2004). For ``uniform`` noise, any two steps will do.
+        J. Financial Econometrics 2, 1, 2004). So does a burst, if the two steps are unrelated
+        ones, and a known relative ``variation`` of the noise then adds only a quarter of itself.
         """
-        sizes, within = np.abs(self.steps), self.runs.remaining[:-3] > 2
+        sizes, within, count = np.abs(self.steps), self.runs.remaining[:-3] > 2, self.counts[2]
         early, late = sizes[:, :-2] * within, sizes[:, 2:] * within
-        squares = np.square(early).sum(1) + np.square(late).sum(1)
-        both = early.sum(1) * late.sum(1) / self.counts[2] if uniform else (early * late).sum(1)
-        share = float(((squares - np.pi * both) / (squares + TINY)).max())
-        return share * (share > MATERIAL + SIGMAS / np.sqrt(self.counts[2]))
+        squares = np.square(early).sum(1) + np.square(late).sum(1) + TINY
+        near = 1 - np.pi * (early * late).sum(1) / squares
+        far = 1 - np.pi * early.sum(1) * late.sum(1) / count / squares - len(sizes) * variation
+        # Rounding makes jumps of its own, and shows in readings that repeat.
+        fine = np.count_nonzero(early, 1) > (1 - 2 * MATERIAL) * count
+        share = float(np.maximum(near, far).max(where=fine, initial=0))
+        return share * (share > MATERIAL + SIGMAS / np.sqrt(count))
 
     @cached_property
     def relaxation(self) -> float:

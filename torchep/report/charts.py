@@ -28,12 +28,13 @@ def estimates(report: Result, ax: Axes | None = None) -> Axes:
     'Best estimate'
     """
     ax = axes.prepared(ax)
-    exact = report.exact
+    exact, stands_in = report.exact, report.settings.get("headline") == "witness"
     rows = {
-        "Best estimate": (report.entropy_production, None),
+        "Witness" if stands_in else "Best estimate": (report.entropy_production, None),
         "Single jumps": (report.markov, None),
         "Kernel estimator": (report.kernel_temporal, None),
         "Uncorrected": (report.measurement.uncorrected, None),
+        "Bound, raw pairs": (Measured() if stands_in else report.witness, None),
         "Bound, fit window": (report.tur_bound, None),
         "Bound, long window": (report.tur_long, exact.tur_field),
         "Bound, true force": (Measured(), exact.tur_force),

@@ -45,9 +45,9 @@ class TrackModel(FieldModel):
     view: Callable[[Blocks], Blocks] = lambda blocks: blocks
 
     @property
-    def uniform(self) -> bool:
-        """Whether the noise showed no dependence on position."""
-        return not (self.gauge.shape.variation or isinstance(self.field, StraightenedField))
+    def variation(self) -> float:
+        """The relative variance of the diffusion over the recorded positions, if it is known."""
+        return np.inf if isinstance(self.field, StraightenedField) else self.gauge.shape.variation
 
 
 def fit_field(request: Request, frames: Frames, fold: int) -> TrackModel:

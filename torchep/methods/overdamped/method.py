@@ -151,7 +151,7 @@ class Overdamped(Method[TrackModel]):
             data=data,
             scales=scales,
             motion=motion,
-            uniform=all(model.uniform for model in fit.models),
+            variation=max(model.variation for model in fit.models),
             bound=ratios.tur_bound,
             reference=self._default.rate if self._default else None,
         )
