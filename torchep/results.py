@@ -53,7 +53,7 @@ class Measured:
     value: float | None = None
     stderr: float | None = None
 
-    def withheld(self) -> Self:
+    def _withheld(self) -> Self:
         """Return the same with no figure, and with only what says which figure it would be."""
         figures = {"value", "stderr", "ci95", "train_value"} & vars(self).keys()
         return dataclasses.replace(self, **dict.fromkeys(figures))
@@ -247,7 +247,7 @@ class Curves:
     pair_distances: np.ndarray | None = None
     pair_field: np.ndarray | None = None
 
-    def with_history(self, history: "Curves") -> "Curves":
+    def _with_history(self, history: "Curves") -> "Curves":
         """Return a copy with the ``train`` and ``validation`` curves of ``history``."""
         names = "train", "validation", "history_axis"
         return dataclasses.replace(self, **{name: getattr(history, name) for name in names})

@@ -130,7 +130,7 @@ def test_a_true_rate_behind_a_common_filter_survives_thinning():
 def test_thinned_tracks_keep_their_frames_and_their_gaps(stride):
     x = np.c_[np.arange(300.0), seeded().normal(size=300)]
     x[[50, 101, 102]] = np.nan
-    thin = torchep.read(x, dt=0.1).thinned(stride)
+    thin = torchep.read(x, dt=0.1)._thinned(stride)
     assert thin.dt == 0.1 * stride
     for chunk in thin.chunks():
         runs = np.split(chunk.x[:, 0].numpy(), chunk.lengths.cumsum()[:-1])

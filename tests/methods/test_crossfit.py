@@ -42,7 +42,7 @@ class Remembered(Model):
 def solved(x, dt, family="auto", period=None):
     """Cross-fit the closed form alone, with none of the report's other figures."""
     blocks = Blocks(split(as_trajectories(x, dt, period=period), 5))
-    request = Request(outline=blocks.data.outline(), field=FieldSpec(family), fit="closed_form")
+    request = Request(outline=blocks.data._outline(), field=FieldSpec(family), fit="closed_form")
     return cross_fit(Overdamped(request, blocks.training(0)), blocks)
 
 

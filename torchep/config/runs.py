@@ -44,7 +44,7 @@ def check(config: Config) -> None:
         data, None, False, period=period, device=config.device, layout=_layout(config, system)
     )
     if _dynamics(config, system) == "discrete" and data.kind == "positions":
-        data = States(**vars(data.outline()), labels=())
+        data = States(**vars(data._outline()), labels=())
     names = {option.name for option in fields(Request)} & vars(config).keys()
     planned(checked_request(data, period, **{name: getattr(config, name) for name in names}))
 

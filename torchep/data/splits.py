@@ -60,7 +60,7 @@ class Split:
 
     def holding(self, *views: Trajectories) -> "Split":
         """The same cuts through other values: one set for all folds, or one for each."""
-        return replace(self, data=self.data.with_frames(views[0]), views=views)
+        return replace(self, data=self.data._with_frames(views[0]), views=views)
 
     def held_out(self, fold: int) -> np.ndarray:
         """A mask of the blocks that ``fold`` measures."""

@@ -214,17 +214,17 @@ class Trajectories:
             first_frame=self.first_frame[segments] + starts - self.starts[segments],
         )
 
-    def outline(self) -> "Trajectories":
+    def _outline(self) -> "Trajectories":
         """Return the same tracks with zeros in place of their values, which takes no memory."""
         zero = torch.zeros((), dtype=self.dtype, device=self.device)
         return replace(self, frames=zero.expand(self.frames.shape))
 
-    def with_frames(self, other: "Trajectories") -> "Trajectories":
+    def _with_frames(self, other: "Trajectories") -> "Trajectories":
         """Return these segments of ``other``, whose rows are the same moments."""
         kept = {name: getattr(self, name) for name in ("starts", "stops", "track", "first_frame")}
         return replace(other, **kept)
 
-    def thinned(self, stride: int) -> "Trajectories":
+    def _thinned(self, stride: int) -> "Trajectories":
         """Return one frame in ``stride``, without the segments that this leaves no step."""
         starts, stops = -(-self.starts // stride), -(-self.stops // stride)
         kept, shape = stops - starts > 1, (stops.max(), self.dimensions)

@@ -68,7 +68,7 @@ def _widened(figures: dict[str, Any], fitted: Rate, rate: Rate) -> dict[str, Any
 
 def _withheld(figures: dict[str, Any]) -> dict[str, Any]:
     """Return a blank for each of the ``figures`` that is a rate."""
-    blanks = {name: f.withheld() for name, f in figures.items() if isinstance(f, Measured)}
+    blanks = {name: f._withheld() for name, f in figures.items() if isinstance(f, Measured)}
     return blanks | dict.fromkeys(figures.keys() & {"in_time"})
 
 

@@ -57,7 +57,7 @@ def _forward_p_value(scores: Scores) -> float:
 
 def trial(plan: type[Method[M]], request: Request, data: Trajectories) -> CrossFit[M] | None:
     """Run a method on other ``data``, quietly and in two folds. Return None if it is refused."""
-    request = replace(request, outline=data.outline(), folds=2, progress=False)
+    request = replace(request, outline=data._outline(), folds=2, progress=False)
     try:
         plan.check(request, data)
         blocks = Blocks(plan.split(request).holding(data))

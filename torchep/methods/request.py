@@ -113,7 +113,7 @@ def checked_request(data: Trajectories, period: Any = None, **options: Any) -> R
     unset = ("cycle", "window", "components", "folds", "training")
     options = {n: value for n, value in options.items() if value is not None or n not in unset}
     options |= {name: check(options[name]) for name, check in checks.items() if name in options}
-    request = Request(outline=data.outline(), **options)
+    request = Request(outline=data._outline(), **options)
     data.time_step  # noqa: B018  (refuses data without one)
     one_of("dynamics", request.dynamics, Dynamics)
     if not isinstance(request.training, Training):

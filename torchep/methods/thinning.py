@@ -67,6 +67,6 @@ def _refitted(method: Method, fit: CrossFit, stride: int) -> Rate | None:
         blocks = blocks.select(np.arange(len(blocks)) % int(np.clip(enough, 1, _SPARSEST)) == 0)
     if request.may_train and not any(model.trained for model in fit.models):
         request = replace(request, fit="closed_form")
-    found = trial(type(method), request, blocks.data.thinned(stride))
+    found = trial(type(method), request, blocks.data._thinned(stride))
     # Half of the frames may be too few for a network, and a simpler model would see less anyway.
     return found.rate if found and (not trained or all(m.used for m in found.models)) else None

@@ -225,15 +225,15 @@ def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
     problem = f"--array: there is no array {options.array!r}."
     if options.state_column not in (None, "auto") and not options.columns:
         names = lookup(str(options.state_column), names)[:1] or names
-    if names and options.named_columns:
-        found = [lookup(column, names) for column in options.named_columns]
+    if names and options._named_columns:
+        found = [lookup(column, names) for column in options._named_columns]
         if all(len(matches) == 1 for matches in found):
             return [matches[0] for matches in found], True
-    keys = options.key_columns | _span_names(every, options)
+    keys = options._key_columns | _span_names(every, options)
     candidates = [n for n in names if not _keeps_books(n, every[n]) and leaf(n) not in keys]
     candidates = candidates or names
     candidates = [n for n in candidates if sum(map(_size, every[n])) >= _FEW_VALUES] or candidates
-    if len(candidates) == 1 or (candidates and options.all_columns):
+    if len(candidates) == 1 or (candidates and options._all_columns):
         return candidates, False
     if names and options.columns:
         column, matches = next(
@@ -272,7 +272,7 @@ def _keys(
 ) -> dict[str, Any]:
     """Sources for the times, frames, tracks and likelihoods that are stored beside ``picks``."""
     others = [name for name in every if name not in picks]
-    words = options.key_columns | _span_names(every, options)
+    words = options._key_columns | _span_names(every, options)
     wanted = {name for word in words for name in lookup(word, others)}
     home = _group(picks[0])
     keys = {}

@@ -75,7 +75,7 @@ def checked_roles(table: Table, options: ReadOptions) -> Roles:
     refuse_suspects(table, roles)
     if len(sample.steps) >= FEWEST_STEPS:
         decisions += sample.remaining_doubts()
-        if table.in_memory and not roles.asked and not options.all_columns:
+        if table.in_memory and not roles.asked and not options._all_columns:
             likeness.check_coordinates(table, roles, sample.unused, sample.steps, sample.rows)
     return roles
 

@@ -70,7 +70,7 @@ def _time_of_day(texts: pd.Series) -> pd.Series:
 
 def add_calendar(table: Any, options: ReadOptions) -> None:
     """Make the dates in a table of cells its clock, unless another column is."""
-    asked = [table.find(name, "columns") for name in options.named_columns]
+    asked = [table.find(name, "columns") for name in options._named_columns]
     free = [c for c in table.unused(asked) if table.kind(c) != "track"]
     clocks = {c for c in free if table.kind(c) in ("time", "frame")}
     texts = {c: str(table.series[c].dropna().iloc[0]) for c in free if not table.is_numeric(c)}

@@ -22,7 +22,7 @@ _USUAL_MARKS = (0.0, -1.0)
 
 def without_lost(frames: Any, options: ReadOptions) -> Any:
     """``frames`` with NaN wherever there is an infinity or one of the user's marks."""
-    marks = options.lost_numbers
+    marks = options._lost_numbers
     sample = _sample(frames) if marks else np.empty((0, 0))
     alone = [_counts_alone(sample, mark) for mark in marks]
 
@@ -52,7 +52,7 @@ def is_mark(x: np.ndarray, mark: float) -> np.ndarray:
 def check_marks(table: Table, frames: Any, options: ReadOptions) -> None:
     """Say which of the user's numbers for a lost point never occur in ``frames``."""
     pieces = blocks(*frames.shape)
-    marks = options.lost_numbers
+    marks = options._lost_numbers
     note_unmatched(
         table, [m for m in marks if not any(is_mark(frames[a:b], m).any() for a, b in pieces)]
     )

@@ -78,7 +78,7 @@ class Movie(Table):
         for name, value in vars(options).items():
             if name not in _USED_OPTIONS and value != getattr(ReadOptions, name):
                 raise InputError(f"--{name} does not apply to a movie. Leave it out.")
-        chosen = [self.find(c, "columns") for c in options.named_columns]
+        chosen = [self.find(c, "columns") for c in options._named_columns]
         chosen = list(dict.fromkeys(chosen or range(self.shape[0])))
         runs = self._stretches(options)
         if gaps := len(runs.lengths) - len(self.lengths):

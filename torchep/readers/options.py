@@ -128,26 +128,26 @@ class ReadOptions:
                 ) from None
 
     @property
-    def all_columns(self) -> bool:
+    def _all_columns(self) -> bool:
         return self.columns == ("all",)
 
     @property
-    def named_columns(self) -> tuple[str | int, ...]:
-        return () if self.all_columns else self.columns or ()
+    def _named_columns(self) -> tuple[str | int, ...]:
+        return () if self._all_columns else self.columns or ()
 
     @property
-    def key_columns(self) -> set[str]:
+    def _key_columns(self) -> set[str]:
         """The names that were given for the time, frame, track and dwell time."""
         keys = [str(key) for name in _KEY_OPTIONS if (key := getattr(self, name)) is not None]
         return {name for key in keys for name in (key, *key.split(","))}
 
     @property
-    def keeps_marks(self) -> bool:
+    def _keeps_marks(self) -> bool:
         """Whether ``missing`` says that the values it does not name are real."""
         return any(switched_off(str(mark)) for mark in self.missing or ())
 
     @property
-    def lost_numbers(self) -> list[float]:
+    def _lost_numbers(self) -> list[float]:
         return [mark for mark in self.missing or () if isinstance(mark, float)]
 
     def _set(self, name: str, value: object) -> None:

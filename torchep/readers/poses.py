@@ -22,7 +22,7 @@ def pose_roles(
         choices += f" For one individual, write {listing([f'{animals[0]}/{parts[0]}'])}."
     if options.columns is None and len(parts) != 1:
         raise InputError(f"Choose body parts with --columns (columns=). {choices}")
-    wanted = [str(name) for name in options.named_columns or parts]
+    wanted = [str(name) for name in options._named_columns or parts]
     joint = any(animals) and all("/" in name for name in wanted)
     others = [c for c, pose in enumerate(poses) if not pose[1] and pose[2] in ("coords", "")]
     frame = next((c for c in others if not table.is_empty(c)), None)

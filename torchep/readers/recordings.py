@@ -157,7 +157,7 @@ def _read_positions(table: Table, options: ReadOptions) -> Contents:
         track = np.repeat(np.arange(count), len(runs.lengths))
         runs = Stretches(np.tile(runs.lengths, count), track, np.tile(runs.first_frame, count))
     frames = joined(sources)
-    if not options.keeps_marks and not table.exact:
+    if not options._keeps_marks and not table.exact:
         refuse_unnamed_marks(frames, runs.starts, options)
     named = dict(zip(roles.names, roles.coordinates, strict=True))
     wanted = isinstance(options, ParticleOptions)

@@ -65,7 +65,7 @@ def find_roles(
     every = list(kinds)
     asked = table.chosen
     if asked is None:
-        asked = [table.find(c, "columns") for c in options.named_columns]
+        asked = [table.find(c, "columns") for c in options._named_columns]
     if len(set(asked)) < len(asked):
         raise InputError("--columns names a column twice. Name each coordinate once.")
     roles = Roles(coordinates=asked, asked=bool(asked))
@@ -74,7 +74,7 @@ def find_roles(
         _take_as_clock(table, clock, roles, options)
     roles.likelihoods = [c for c in every if kinds[c] == "likelihood" and c not in asked]
     free = [c for c in every if c not in asked + roles.keys and table.is_numeric(c)]
-    whole = options.all_columns
+    whole = options._all_columns
     spatial = [] if asked or whole else _spatial(table, free, kinds)
     # Beside named coordinates, other named columns are measurements that need no look.
     named = bool(spatial[1:] or (asked and table.headings[asked[0]]))
@@ -307,7 +307,7 @@ def _guess_keys(
     if not roles.tracks and len(table.lengths) == 1:
         clocks += [c for c in columns if kinds[c] == "index" and c not in clocks]
     counters = labels + _assign_clocks(table, {c: sample[c] for c in clocks}, roles, options)
-    if strict and not roles.asked and not options.all_columns:
+    if strict and not roles.asked and not options._all_columns:
         _refuse_likelihood(table, {c: v for c, v in sample.items() if c not in counters})
     return counters
 

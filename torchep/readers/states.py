@@ -54,10 +54,10 @@ def state_column(table: Table, options: ReadOptions) -> int:
     """Return the column that the options name, or else the one that can only hold the states."""
     if options.state_column is not None and options.state_column != "auto":
         return table.find(options.state_column, "state_column")
-    if table.chosen or options.named_columns:
-        found = table.chosen or [table.find(name, "columns") for name in options.named_columns]
+    if table.chosen or options._named_columns:
+        found = table.chosen or [table.find(name, "columns") for name in options._named_columns]
     else:
-        taken = options.key_columns
+        taken = options._key_columns
         found = [c for c in _candidates(table) if not taken & {table.headings[c], str(c + 1)}]
         status = status_column(table)
         for names in (_STATE, _BEFORE, f"(new|to){_STATE}", _OTHER_NAMES):
@@ -102,7 +102,7 @@ def state_codes(table: Table, column: int, options: ReadOptions) -> tuple[np.nda
     for code, label in enumerate(labels):
         with suppress(ValueError):
             numbers[code] = float(label)
-    hits = {mark: is_mark(numbers, mark) for mark in options.lost_numbers}
+    hits = {mark: is_mark(numbers, mark) for mark in options._lost_numbers}
     note_unmatched(table, [mark for mark, hit in hits.items() if not hit.any()])
     kept = np.flatnonzero(~np.any([np.zeros(len(labels), bool), *hits.values()], 0))
     if len(kept) < len(labels):
@@ -122,7 +122,7 @@ def label_doubts(labels: list[str], options: ReadOptions) -> list[str]:
         for alike in spellings.values()
         if len(alike) > 1
     ]
-    if len(labels) > 2 and not options.keeps_marks:
+    if len(labels) > 2 and not options._keeps_marks:
         doubts += [
             f"The label {label} counts as a state. If it marks rows without one, give --missing "
             f"{label}."

@@ -52,7 +52,7 @@ def _columns_as_tracks(table: CellTable, options: ReadOptions) -> Table:
         table.find(c, name) for name, c in given.items() if c is not None and not switched_off(c)
     ]
     keys += [c for c in table.unused(keys) if table.kind(c) in ("time", "frame")]
-    columns = [table.find(name, "columns") for name in options.named_columns]
+    columns = [table.find(name, "columns") for name in options._named_columns]
     if not columns:
         columns = [c for c in table.unused(keys) if table.kind(c) not in BOOKKEEPING]
         # States may be words, but then most of the columns hold words.

@@ -89,7 +89,7 @@ def prepared(request: Request, blocks: Blocks) -> Prepared:
         found = [_coordinates(blocks.training(fold).data, count) for fold in folds]
     hidden = views(frames, found)
     count = hidden[0].dimensions
-    outline = request.outline.with_frames(hidden[0]).outline()
+    outline = request.outline._with_frames(hidden[0])._outline()
     return Prepared(
         replace(request, outline=outline, components=None, kernel=False),
         Blocks(parts.holding(*hidden)),

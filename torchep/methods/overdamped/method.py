@@ -176,7 +176,7 @@ class Overdamped(Method[TrackModel]):
                 "averaged_frames": first.gauge.norm.scales.averaging.stride,
                 "correction_order": evidence.order,
             },
-            curves=ratios.curves.with_history(history),
+            curves=ratios.curves._with_history(history),
         )
 
     def _at_window(self, training: Blocks, fold: int) -> tuple[Field, Curves]:

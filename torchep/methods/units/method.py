@@ -164,7 +164,7 @@ class Units(Method[UnitModel]):
                 "averaged_frames": self.reading.stride,
                 "correction_order": evidence.order,
             },
-            curves=curves.with_history(first.history),
+            curves=curves._with_history(first.history),
         )
 
     def _field(

@@ -24,7 +24,7 @@ _SPARE_FIELDS = 16
 
 def tables(text: bytes, options: ReadOptions) -> list[Table]:
     # Any word may be the name of a state.
-    words = options.keeps_marks and options.state_column is not None
+    words = options._keeps_marks and options.state_column is not None
     empty = frozenset(("", "NaN", "nan")) if words else MISSING
     try:
         return [parse_text(text, options.decimal, empty)]
