@@ -12,6 +12,7 @@ import torchep
 from torchep import FieldSpec, InputError, Training
 from torchep.data.conversion import as_trajectories
 from torchep.data.splits import split
+from torchep.results import Measured
 
 BEADS = torchep.BeadSpring(beads=2, t_hot=250.0, t_cold=25.0)
 STILL = torchep.BeadSpring(beads=2, t_hot=250.0, t_cold=250.0)
@@ -75,7 +76,10 @@ def test_the_field_is_the_force_and_its_current_is_entropy(x):
 @pytest.mark.parametrize("dt", [0.1, 0.3])
 def test_coarse_sampling_is_corrected_and_not_taken_for_noise(dt):
     report = estimate(BEADS.simulate(600_000, dt), dt, field="linear")
-    assert_finds(report.entropy_production, RATE, 0.04)
+    # At the coarser step the figure is in doubt, and the witness stands in for it.
+    assert ("replaced" in report.settings) == (dt > 0.1)
+    own = report.settings.get("replaced")
+    assert_finds(Measured(*own) if own else report.entropy_production, RATE, 0.04)
     assert report.measurement.uncorrected.value < 0.8 * RATE
     assert report.measurement.effects == ("finite_sampling",)
 

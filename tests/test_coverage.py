@@ -46,7 +46,9 @@ def test_particles():
     gas = torchep.OddParticles(16, density=0.5, epsilon=3.0)
     x = gas.simulate(1000, 0.003, RUNS)
     truth = float(gas.drift(x[:, ::10]).square().sum((2, 3)).mean()) * 3**2 / (1 + 3**2)
-    assert_holds(x.chunk(RUNS), 0.003, truth, layout="particles", period=gas.period)
+    assert_holds(
+        x.chunk(RUNS), 0.003, truth, layout="particles", period=gas.period, fit="closed_form"
+    )
 
 
 def test_a_movie():

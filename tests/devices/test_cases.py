@@ -30,9 +30,16 @@ def test_a_gpu_agrees_with_the_host(gpu, name):
         report = case.estimate(case.data(), device=gpu)
     settings = {"dynamics": case.method, **case.settings}
     np.testing.assert_equal({key: report.settings[key] for key in settings}, settings)
-    found, rate = report.entropy_production, expected.entropy_production
-    np.testing.assert_allclose(
-        [found.value, found.stderr], [rate.value, rate.stderr], 0, case.agreement * rate.stderr
+    # Whether the witness stands in is a threshold, so the methods' own figures are compared.
+    found, rate = (
+        r.settings.get("replaced", [r.entropy_production.value, r.entropy_production.stderr])
+        for r in (report, expected)
     )
+    np.testing.assert_allclose(found, rate, 0, case.agreement * rate[1])
+    if report.witness.value is not None:
+        witness = expected.witness
+        assert (
+            abs(report.witness.value - witness.value) <= max(case.agreement, 0.1) * witness.stderr
+        )
     if report.field is not None:
         np.testing.assert_equal({t.device for t in report.field.state_dict().values()}, {gpu})

@@ -8,6 +8,7 @@ import pytest
 import torchep
 from benchmarks.accuracy import breaches, broken
 from tests.calibration import assert_no_excess_alarms
+from torchep.data.conversion import as_trajectories
 
 
 def estimated(case, **options):
@@ -106,7 +107,7 @@ def test_jumps_leave_a_lower_bound():
 
 @pytest.mark.parametrize("recording", [breaches.hopper, breaches.levels, breaches.filters])
 def test_what_an_instrument_adds_does_not_survive_thinning(recording):
-    report = estimated(recording(seeded(), frames=10**5))
+    report = estimated(recording(seeded(), frames=60_000), fit="auto", folds=2)
     assert report.p_value < 0.001
     assert report.verdict == "doubtful"
     assert "filter" in report.warnings[codes(report).index("thinning")].message
@@ -130,7 +131,7 @@ def test_a_true_rate_behind_a_common_filter_survives_thinning():
 def test_thinned_tracks_keep_their_frames_and_their_gaps(stride):
     x = np.c_[np.arange(300.0), seeded().normal(size=300)]
     x[[50, 101, 102]] = np.nan
-    thin = torchep.read(x, dt=0.1)._thinned(stride)
+    thin = as_trajectories(x, 0.1)._thinned(stride)
     assert thin.dt == 0.1 * stride
     for chunk in thin.chunks():
         runs = np.split(chunk.x[:, 0].numpy(), chunk.lengths.cumsum()[:-1])

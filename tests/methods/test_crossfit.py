@@ -48,6 +48,8 @@ def solved(x, dt, family="auto", period=None):
 
 def test_each_block_is_scored_once_by_a_model_that_never_saw_it():
     class Remembering:
+        rings = False
+
         def fit_folds(self, trainings):
             seen = [{float(v) for x in part.data.tensors() for v in x[:, 0]} for part in trainings]
             return [Remembered(seen=each, in_sample=0.0, memory=1.0) for each in seen]

@@ -210,6 +210,7 @@ def test_json_keeps_every_object_when_nothing_applies():
         "tur_bound": {**measured, "window": None, "train_value": None},
         "tur_long": {**measured, "window": None},
         "kernel_temporal": measured,
+        "witness": {**measured, "ci95": None, "window": None},
         "markov": {"value": None, "stderr": None, "pairs": []},
         "in_time": None,
         "per_unit": None,

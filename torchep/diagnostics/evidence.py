@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from torchep.data.averaging import MOST_RELAXATION
 from torchep.data.blocks import Blocks
 from torchep.data.clock import Clock, between
 from torchep.data.scales import Scales
@@ -162,7 +163,10 @@ class MotionEvidence(Evidence):
     @property
     def smooth(self) -> bool:
         """Whether inertia or a filter shows. Pairs of frames then give no bound."""
-        return max(map(self.smoothness, (False, True))) > SMOOTH
+        c0, c1, c2, _ = (product.diagonal() for product in self.motion.single.products)
+        # Coarse frames show inertia only in neighbouring steps, beyond what an exposure can do.
+        coarse = (c1 - c2 > (1 / 4 + SMOOTH) * c0).any()
+        return bool(coarse) or max(map(self.smoothness, (False, True))) > SMOOTH
 
     def _explained(self) -> float:
         """Return the entropy of one step that is known to come from a current."""
@@ -211,6 +215,10 @@ class FieldEvidence(MotionEvidence):
         """The share of the steps' variance that diffusion does not explain, if it matters."""
         variation = self.variation if self.steady else np.inf
         return max(sample.jumps(variation) for sample in {self.motion.single, self.motion.averaged})
+
+    def outlasts(self, stride: int) -> bool:
+        """The fastest motion must stay within the reach of the corrections too."""
+        return super().outlasts(stride) and self.motion.relaxation * stride < MOST_RELAXATION
 
     def per_step(self, rate: float) -> float:
         """Return the entropy that a ``rate`` gives to one step of one track."""
@@ -305,6 +313,15 @@ class SeriesEvidence(MotionEvidence):
     longest: int
     rates: Sequence[np.ndarray]
     folds: int
+
+    @property
+    def smooth(self) -> bool:
+        """Gaussian memory may be inertia, and the linear model has then seen all that there is."""
+        return self.gaussian or super().smooth
+
+    def outlasts(self, stride: int) -> bool:
+        """Steps that no instrument has linked may truly be irreversible one by one."""
+        return super().outlasts(stride) and (self.motion.distorted or self.motion.delayed)
 
     def despite(self, spurious: float) -> Verdict:
         """A bound on the recording's mean rate needs no steady state, if the change adds little."""

@@ -10,7 +10,9 @@ def check(evidence: FieldEvidence) -> Finding | None:
     c0, _, c2, _ = (np.diagonal(product) for product in evidence.motion.single.products)
     # Most of such a coordinate's step is still there two frames later.
     noiseless = c2 > (1 + evidence.motion.chance) / 2 * c0
-    if evidence.smoothness(averaged=True) <= FATAL or noiseless.all() or not noiseless.any():
+    # A current explains less than that, and a motor's speed is no excuse for having no noise.
+    smooth = evidence.smoothness(averaged=True) > FATAL or evidence.travelling
+    if not smooth or noiseless.all() or not noiseless.any():
         return None
     return Finding(
         "none",

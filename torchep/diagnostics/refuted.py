@@ -43,6 +43,9 @@ def _explained(evidence: FieldEvidence) -> float:
     """
     if evidence.jumps:
         return 1.0
+    # A witness that found no lag to use says nothing against a diffusion.
+    if not evidence.proven:
+        return np.inf
     motion, rate, lags = evidence.motion, evidence.rate, 2.0 ** np.arange(9)
     noise, steps = 2 * motion.noise**2, motion.single.products[0].diagonal()
     offset = np.max(noise / np.maximum(steps - noise, TINY)) + motion.blurred.any()

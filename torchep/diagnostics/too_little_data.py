@@ -5,6 +5,7 @@ import numpy as np
 from torchep.diagnostics.evidence import Evidence, Finding
 from torchep.results import Verdict
 from torchep.stats.interval import Rate
+from torchep.stats.tolerances import CERTAIN
 
 # The relative error that the advice aims at, and that from which it is given.
 _WANTED_ERROR, _MOST_ERROR = 0.2, 0.3
@@ -23,11 +24,11 @@ def check(evidence: Evidence) -> Finding | None:
             "as much.",
         )
     if evidence.detected and not evidence.thinned and rate.stderr > _MOST_ERROR * rate.value:
-        # The test has found a current. A rate that cannot tell it from zero has broken down.
+        # If the test is sure of a current, a rate that cannot tell it from zero has broken down.
         # With many units, that is a current which the shared field does not hold.
         broken: Verdict = "lower_bound" if evidence.simultaneous else "doubtful"
         return Finding(
-            broken if rate.stderr > rate.value else "estimate",
+            broken if rate.stderr > rate.value and evidence.p_value < CERTAIN else "estimate",
             "There is too little data for a precise rate, so quote the interval. For an error of "
             f"{_WANTED_ERROR:.0%}, record about {_factor(max(rate.value, rate.stderr), rate):.0f} "
             "times as much.",

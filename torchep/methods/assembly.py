@@ -13,7 +13,7 @@ from torchep.stats.interval import Rate
 _FOR_NETWORKS = ("training.", "field.hidden")
 
 
-def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, str]) -> Result:
+def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, Any]) -> Result:
     """Judge a ``fit`` by every check that applies to it. ``method`` begins the settings."""
     data, rate = request.outline, extras.evidence.rate
     used = {name for model in fit.models for name in model.used} | set(extras.used)
@@ -32,7 +32,7 @@ def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, 
     elif stands_in:
         bound = evidence.witness
         figures["entropy_production"] = EntropyProduction(bound.value, bound.stderr, bound.ci95)
-        curves, method = replace(curves, image=None), method | {"headline": "witness"}
+        method = method | {"headline": "witness", "replaced": [rate.value, rate.stderr]}
     figures = {"tur_bound": Bound(), "tur_long": Ratio(), "kernel_temporal": Measured()} | figures
     return Result(
         **figures,

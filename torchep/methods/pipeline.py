@@ -22,7 +22,9 @@ def carry_out(request: Request, data: Trajectories) -> Result:
     method, reason = chosen(plan, seen.request, seen.blocks.training(0))
     fit = cross_fit(method, seen.blocks)
     extras = method.extras(fit)
-    parts, evidence = method.paired(fit), tested(method, fit, extras.evidence)
+    # Each fold of a movie has coordinates of its own, so no function of a pair serves them all.
+    parts = () if seen.components else method.paired(fit)
+    evidence = tested(method, fit, extras.evidence)
     extras = replace(extras, evidence=witnessed(parts, evidence))
     settings = {"dynamics": method.name, "dynamics_reason": reason}
     result = assemble(request, fit, seen.restored(extras), settings)

@@ -114,8 +114,9 @@ def _witness(
     longest = max(min(_LONGEST_LAG, shortest // 4, data.steps // BLOCKS // 4), 1)
     # An exposure, or a channel that is read late, reaches one frame further.
     reach = int(motion.blurred.any() or motion.delayed)
-    lags = [_Lag.of(pairs.odd(2**n), 2**n + reach) for n in range(longest.bit_length())]
-    suspect = evidence.outlasts(2) and (motion.distorted or motion.delayed)
+    frames = [2**n for n in range(longest.bit_length())]
+    lags = [_Lag.of(odd, k + reach) for odd, k in zip(pairs.odd(frames), frames, strict=True)]
+    suspect = evidence.outlasts(2) and bool(reach or motion.noise.any())
     every, means, spans = np.arange(len(parts)), [], []
     for part in every:
         lag, h = _chosen(lags, every[every != part], suspect)

@@ -11,7 +11,7 @@ The first have the mean zero, and serve to take the rattling within a well out o
 along a periodic track under a constant force, they and u give the exact log ratio at every lag.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ import torch
 from scipy import fft, optimize
 from torch import Tensor
 
+from torchep.data.columns import row_sums
 from torchep.data.sample import RUN_FRAMES, SAMPLE_FRAMES, spread_rows
 from torchep.data.scales import Scales
 from torchep.data.trajectories import Trajectories
@@ -46,6 +47,15 @@ class Odd(NamedTuple):
     fitted: int
 
 
+class _Ends(NamedTuple):
+    """The (n, pairs) displacements, currents or areas, and earlier and later places on a track."""
+
+    moves: np.ndarray
+    swept: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+
 class Pairs:
     """Runs of frames from some ``parts`` of a recording, each with a field not fitted to it.
 
@@ -61,44 +71,48 @@ class Pairs:
         frames = max(_VALUES // min(parts[0][0].dimensions, _DIRECTIONS) // len(parts), 1)
         self.count = max(frames // _DIRECTIONS * _MIXED * thorough, SAMPLE_FRAMES // len(parts))
         self.runs = [data.sample(frames, RUN_FRAMES) for data, _ in parts]
-        self.tracks = [(axis, self._wavenumber(axis)) for axis in travelling[:_MIXED]]
+        self.axes = list(travelling[:_MIXED])
+        self.wavenumbers = [self._wavenumber(axis) for axis in self.axes]
 
-    def odd(self, lag: int) -> Odd:
-        """Return the functions of evenly spread pairs that lie ``lag`` frames apart."""
-        ends = [self._ends(part, lag) for part in range(len(self.runs))]
-        directions = self.scales.directions[:, -_DIRECTIONS:]
-        moves = [directions.T @ step for _, step, _ in ends]
-        squares = np.sum([u @ u.T for u in moves], 0) / max(sum(u.shape[1] for u in moves), 1)
-        whitening, values = inverse_root(squares, SINGLE), []
-        for (x, step, current), move in zip(ends, moves, strict=True):
-            u, idle = (whitening @ move).astype(np.float32), []
-            for axis, q in self.tracks:
-                phases = np.exp(1j * q * np.stack([x[axis], x[axis] + step[axis]]))
-                waves = [np.subtract(*phases**n) for n in range(1, _HARMONICS + 1)]
-                idle += [*np.real(waves), *np.imag(waves)]
-            swept = current or self._areas(x, step)
-            values.append(np.array([*idle, *swept, *u, *_bounded(u)], np.float32))
-        return Odd(values, len(idle), len(current))
+    def odd(self, lags: Sequence[int]) -> Iterator[Odd]:
+        """Yield the functions of evenly spread pairs that lie each of the ``lags`` apart."""
+        for ends in zip(*(self._ends(part, lags) for part in range(len(self.runs))), strict=True):
+            squares = np.sum([end.moves @ end.moves.T for end in ends], 0)
+            whitening = inverse_root(squares / max(sum(e.moves.shape[1] for e in ends), 1), SINGLE)
+            values, fitted = [], int(self.fields[0] is not None)
+            for moves, swept, before, after in ends:
+                u, idle = (whitening @ moves).astype(np.float32), []
+                for q, *places in zip(self.wavenumbers, before, after, strict=True):
+                    phases = np.exp(1j * q * np.stack(places))
+                    waves = [np.subtract(*phases**n) for n in range(1, _HARMONICS + 1)]
+                    idle += [*np.real(waves), *np.imag(waves)]
+                values.append(np.array([*idle, *swept, *u, *_bounded(u)], np.float32))
+            yield Odd(values, len(idle), fitted)
 
     @torch.no_grad()
-    def _ends(self, part: int, lag: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """Return the (dim, pairs) earlier frames and displacements, and any field's current."""
-        runs, field = self.runs[part], self.fields[part]
+    def _ends(self, part: int, lags: Sequence[int]) -> list[_Ends]:
+        """Reduce the pairs at each lag where they lie, and take them to the host in one copy."""
+        runs, field, scales = self.runs[part], self.fields[part], self.scales
         # Pairs that overlap by more than a half tell little more.
-        count = min(self.count, 2 * len(runs.x) // lag)
-        rows = spread_rows(runs.lengths, [0, lag], count)
-        x = runs.x.index_select(0, torch.as_tensor(rows.ravel(), device=runs.x.device))
-        before, after = np.split(np.ascontiguousarray(to_host(x).T), 2, 1)
-        if field is None:
-            return before, after - before, []
-        d = np.add(*np.split(to_host(field(x)).T, 2, 1))
-        return before, after - before, [(d * (after - before)).sum(0) / 2]
-
-    def _areas(self, x: np.ndarray, step: np.ndarray) -> list[np.ndarray]:
-        scales = self.scales
-        directions = scales.directions[:, : min(scales.straight, _MIXED + 1)].T
-        z, u = directions @ (x - scales.positions.mean(0)[:, None]), directions @ step
-        return [z[i] * u[j] - z[j] * u[i] for i, j in combinations(range(len(z)), 2)]
+        counts = (min(self.count, 2 * len(runs.x) // lag) for lag in lags)
+        rows = [spread_rows(runs.lengths, [0, lag], n) for lag, n in zip(lags, counts, strict=True)]
+        sizes, planes = [len(pairs.T) for pairs in rows], min(scales.straight, _MIXED + 1)
+        table = runs.x.new_tensor(np.c_[scales.positions.mean(0), scales.directions])
+        centre, directions, found = table[:, 0], table[:, 1:], []
+        for index in torch.as_tensor(np.hstack(rows), device=runs.x.device).split(sizes, 1):
+            x = runs.x.index_select(0, index.flatten())
+            before, after = x[: len(x) // 2], x[len(x) // 2 :]
+            moves = directions.T @ (step := after - before).T
+            if field is None:
+                z, pairs = directions[:, :planes].T @ (before - centre).T, range(planes)
+                swept = [z[i] * moves[j] - z[j] * moves[i] for i, j in combinations(pairs, 2)]
+            else:
+                swept = [row_sums(field(x).unflatten(0, (2, len(step))).sum(0) * step) / 2]
+            places = [end[:, axis] for end in (before, after) for axis in self.axes]
+            found.append(torch.stack([*moves[-_DIRECTIONS:], *swept, *places]))
+        cuts = np.cumsum([min(len(moves), _DIRECTIONS), len(swept), len(self.axes)])
+        every = np.split(to_host(torch.cat(found, 1)), np.cumsum(sizes)[:-1], 1)
+        return [_Ends(*np.split(values, cuts)) for values in every]
 
     def _wavenumber(self, axis: int) -> float:
         """Return the q at which the positions along ``axis`` have the largest |⟨exp(iqx)⟩|."""
