@@ -36,7 +36,9 @@ def test_a_gpu_agrees_with_the_host(gpu, name):
         for r in (report, expected)
     )
     np.testing.assert_allclose(found, rate, 0, case.agreement * rate[1])
-    if report.witness.value is not None:
+    # It looks closer where it stands in, so only like looks are compared.
+    alike = report.settings.get("headline") == expected.settings.get("headline")
+    if report.witness.value is not None and alike:
         witness = expected.witness
         assert (
             abs(report.witness.value - witness.value) <= max(case.agreement, 0.1) * witness.stderr

@@ -105,16 +105,24 @@ def test_jumps_leave_a_lower_bound():
     assert_tight_bound(estimated(case), case.rate, 0.5)
 
 
-@pytest.mark.parametrize("recording", [breaches.hopper, breaches.levels, breaches.filters])
-def test_what_an_instrument_adds_does_not_survive_thinning(recording):
-    report = estimated(recording(seeded(), frames=60_000), fit="auto", folds=2)
+@pytest.mark.parametrize(
+    ("recording", "frames", "fit"),
+    [
+        (breaches.hopper, 60_000, "auto"),
+        (breaches.levels, 60_000, "auto"),
+        (breaches.filters, breaches.FRAMES, "closed_form"),
+    ],
+)
+def test_what_an_instrument_adds_does_not_survive_thinning(recording, frames, fit):
+    report = estimated(recording(seeded(), frames=frames), fit=fit, folds=2)
     assert report.p_value < 0.001
     assert report.verdict == "doubtful"
     assert "filter" in report.warnings[codes(report).index("thinning")].message
 
 
 def test_a_rolling_shutter_does_not_survive_thinning():
-    report = estimated(breaches.shutter(seeded()))
+    """Its rate is faint, so the movie is long enough to tell the two figures apart."""
+    report = estimated(breaches.shutter(seeded(), frames=24_000))
     assert report.entropy_production.ci95[0] == 0
     assert "rolling shutter" in report.warnings[codes(report).index("thinning")].message
 

@@ -1,7 +1,6 @@
 """Every option against every kind of data: it has an effect, or it is refused before any work."""
 
 import inspect
-import math
 from dataclasses import fields
 from functools import cache
 from unittest.mock import patch
@@ -187,5 +186,6 @@ def test_the_closed_form_trains_no_network_for_a_series():
     with patch("torchep.training.descent.Descent.maximise", side_effect=AssertionError):
         report = torchep.estimate(x, 1.0, fit="closed_form", **options)
     assert (report.settings["model"], report.settings["fit"]) == ("linear", "closed_form")
-    assert "not_gaussian" in [warning.code for warning in report.warnings]
-    assert math.isfinite(report.entropy_production.value)
+    # The linear model cannot see the asymmetry of a single coordinate, and the witness does.
+    assert report.settings["headline"] == "witness"
+    assert report.entropy_production.ci95[0] > report.settings["replaced"][0]

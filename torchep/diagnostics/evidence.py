@@ -53,6 +53,7 @@ class Evidence:
         memory: the time over which the data stays correlated.
         unused: the options that were given, and had no effect.
         losses: the share of its brightness that each bleached channel of a movie lost.
+        filmed: whether the coordinates are the principal components of a movie.
         held: the principal components' share of a movie's lasting change.
         witness: the bound from pairs of raw frames, where it applies.
         thinned: the rates from every 2nd, 4th, … frame if they disagree. ``rate`` allows for them.
@@ -67,6 +68,7 @@ class Evidence:
     memory: float
     unused: Sequence[str] = ()
     losses: Mapping[str, float] = field(default_factory=dict)
+    filmed: bool = False
     held: float = 1.0
     witness: Witness = Witness()  # noqa: RUF009
     thinned: Sequence[Rate] = ()
@@ -321,7 +323,8 @@ class SeriesEvidence(MotionEvidence):
 
     def outlasts(self, stride: int) -> bool:
         """Steps that no instrument has linked may truly be irreversible one by one."""
-        return super().outlasts(stride) and (self.motion.distorted or self.motion.delayed)
+        linked = self.filmed or self.motion.distorted or self.motion.delayed
+        return super().outlasts(stride) and linked
 
     def despite(self, spurious: float) -> Verdict:
         """A bound on the recording's mean rate needs no steady state, if the change adds little."""

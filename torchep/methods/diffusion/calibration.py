@@ -13,13 +13,13 @@ sums (``stats.delta``), which are then applied to held-out blocks as they stand.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
 
 from torchep.stats.delta import Linearised, Means, Sums, differentiable
-from torchep.stats.interval import Scores
+from torchep.stats.interval import Rate, Scores
 from torchep.stats.jackknife import mean_rate
 from torchep.stats.ratio import force_scale, tur_ratio
 
@@ -127,3 +127,26 @@ def calibrate(moments: LagMoments) -> Calibration:
     order = min(lags - 1 + (moments.exact and lags > 1), 2)
     mean, variance = map(moments.means.linearised, (m, v))
     return Calibration(mean, variance, scale, scale * m.item(), order, systematic)
+
+
+def recalibrated(
+    rate: Rate, whole: tuple[Calibration, Scores], thinned: tuple[Calibration, Scores]
+) -> Rate | None:
+    """Return what ``rate`` becomes if its field is calibrated on fewer frames of the same blocks.
+
+    The scatter that the two share cancels in their ratio. Return None if a correction is lost.
+    """
+    if thinned[0].order < whole[0].order or not whole[0].entropy > 0:
+        return None
+    # A block moves a rate by 2h − h²/2; see ``stats.interval``.
+    moves, rates = [], []
+    for _, (time, entropy, spread) in (whole, thinned):
+        rates.append(entropy.sum() / time.sum())
+        moves.append((2 * entropy - spread - rates[-1] * time) / time.sum())
+    ratio = rates[1] / rates[0]
+    scatter = np.linalg.norm(moves[1] - ratio * moves[0]) / rates[0]
+    own = rate.value * np.hypot(scatter, ratio * thinned[0].systematic)
+    value, error = float(ratio * rate.value), float(np.hypot(own, rate.stderr))
+    return replace(
+        rate, value=value, stderr=error, ci95=(max(value - 2 * error, 0.0), value + 2 * error)
+    )

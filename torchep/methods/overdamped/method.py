@@ -20,6 +20,7 @@ from torchep.errors import InputError
 from torchep.fields import Field
 from torchep.kernels import kernel_temporal
 from torchep.methods.crossfit import cross_fit, pooled
+from torchep.methods.diffusion.calibration import recalibrated
 from torchep.methods.diffusion.extras import field_facts, measurement_of
 from torchep.methods.memory import memory_in
 from torchep.methods.method import CrossFit, Extras, Method
@@ -121,12 +122,10 @@ class Overdamped(Method[TrackModel]):
     def thinned(self, fit: CrossFit[TrackModel], stride: int, refit: object) -> Rate | None:
         """Calibrate again the field that claims most. The scatter that is shared cancels."""
         fold, model = max(enumerate(fit.models), key=lambda entry: entry[1].in_sample)
-        if (found := model.gauge.thinned(model.view(fit.blocks.training(fold)), stride)) is None:
+        whole = model.gauge
+        if (other := whole.thinned(model.view(fit.blocks.training(fold)), stride)) is None:
             return None
-        value, error = np.multiply(found, fit.rate.value).tolist()
-        error = float(np.hypot(error, fit.rate.stderr))
-        ends = max(value - 2 * error, 0.0), value + 2 * error
-        return replace(fit.rate, value=value, stderr=error, ci95=ends)
+        return recalibrated(fit.rate, *((g.calibration, g.training) for g in (whole, other)))
 
     def extras(self, fit: CrossFit[TrackModel]) -> Extras:
         request, data, first = self.request, fit.blocks.data, fit.models[0]

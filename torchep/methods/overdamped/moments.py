@@ -79,23 +79,13 @@ class Gauge:
             calibration = calibrate(TrackMoments(sums, frames.norm, shape))
         return cls(field, frames.norm, calibration, calibration.scores(sums, frames.time()), shape)
 
-    def thinned(self, training: Blocks, factor: int) -> tuple[float, float] | None:
-        """Return the rate at ``factor`` times the stride over that at this one, with its error."""
+    def thinned(self, training: Blocks, factor: int) -> "Gauge | None":
+        """Calibrate the same field at ``factor`` times the stride, if enough lags are left."""
         norm = self.norm
         frames = Frames.of(training, norm.scales, norm.coordinates, factor * norm.stride)
-        if frames.norm.lags < min(norm.lags, 3) or not self.calibration.entropy > 0:
+        if frames.norm.lags < min(norm.lags, 3):
             return None
-        other = self._calibrated(self.field, frames, self.shape)
-        if other.calibration.order < self.calibration.order:
-            return None
-        # A block moves a rate by 2h − h²/2; see ``stats.interval``.
-        moves, rates = [], []
-        for time, entropy, spread in (self.training, other.training):
-            rates.append(entropy.sum() / time.sum())
-            moves.append((2 * entropy - spread - rates[-1] * time) / time.sum())
-        ratio = rates[1] / rates[0]
-        error = np.linalg.norm(moves[1] - ratio * moves[0]) / rates[0]
-        return ratio, float(np.hypot(error, ratio * other.calibration.systematic))
+        return self._calibrated(self.field, frames, self.shape)
 
     def scores(self, blocks: Blocks) -> Scores:
         frames, local = (

@@ -22,7 +22,7 @@ from torchep.errors import InputError
 from torchep.fields.families import UNIT_FIELDS
 from torchep.fields.units import UnitField
 from torchep.limits import MAX_UNITS
-from torchep.methods.diffusion.calibration import Calibration, calibrate
+from torchep.methods.diffusion.calibration import Calibration, calibrate, recalibrated
 from torchep.methods.diffusion.choice import FieldModel
 from torchep.methods.diffusion.extras import field_facts, measurement_of
 from torchep.methods.diffusion.growth import grow, search
@@ -39,7 +39,7 @@ from torchep.methods.units.places import Places
 from torchep.progress import tracked
 from torchep.results import PerUnit
 from torchep.stats.delta import Sums
-from torchep.stats.interval import Scores
+from torchep.stats.interval import Rate, Scores
 from torchep.stats.tolerances import NEGLIGIBLE, TINY
 from torchep.training.descent import DESCENT_OPTIONS, Progress
 
@@ -137,6 +137,17 @@ class Units(Method[UnitModel]):
         if self.equations is None:
             return [self._sums(blocks)["currents"][:, 0]]
         return self.equations.tested_currents(blocks, self.reading)
+
+    def thinned(self, fit: CrossFit[UnitModel], stride: int, refit: object) -> Rate | None:
+        """Calibrate the first fold's field again."""
+        model, training = fit.models[0], fit.blocks.training(0)
+        reading = replace(self.reading, stride=stride * self.reading.stride)
+        sums = sums_of(training.shared(field_sums, self.measured, reading, self.places), 0)
+        if not sums["steps"].any():
+            return None
+        other = calibrate(UnitMoments(sums, reading.stride))
+        thinned = other, other.scores(sums, stride * self._time(sums))
+        return recalibrated(fit.rate, (model.calibration, self.score(model, training)), thinned)
 
     def extras(self, fit: CrossFit[UnitModel]) -> Extras:
         first, sums, rate = fit.models[0], self._sums(fit.blocks), fit.rate

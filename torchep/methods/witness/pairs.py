@@ -23,8 +23,8 @@ from torch import Tensor
 from torchep.data.columns import row_sums
 from torchep.data.sample import RUN_FRAMES, SAMPLE_FRAMES, spread_rows
 from torchep.data.scales import Scales
-from torchep.data.trajectories import Trajectories
-from torchep.devices import to_host
+from torchep.data.trajectories import CHUNK_VALUES, Trajectories
+from torchep.devices import piece_size, to_host
 from torchep.stats.linear_algebra import inverse_root
 from torchep.stats.tolerances import SINGLE, TINY
 
@@ -71,6 +71,7 @@ class Pairs:
         frames = max(_VALUES // min(parts[0][0].dimensions, _DIRECTIONS) // len(parts), 1)
         self.count = max(frames // _DIRECTIONS * _MIXED * thorough, SAMPLE_FRAMES // len(parts))
         self.runs = [data.sample(frames, RUN_FRAMES) for data, _ in parts]
+        self.table = self.runs[0].x.new_tensor(np.c_[scales.positions.mean(0), scales.directions])
         self.axes = list(travelling[:_MIXED])
         self.wavenumbers = [self._wavenumber(axis) for axis in self.axes]
 
@@ -97,9 +98,9 @@ class Pairs:
         counts = (min(self.count, 2 * len(runs.x) // lag) for lag in lags)
         rows = [spread_rows(runs.lengths, [0, lag], n) for lag, n in zip(lags, counts, strict=True)]
         sizes, planes = [len(pairs.T) for pairs in rows], min(scales.straight, _MIXED + 1)
-        table = runs.x.new_tensor(np.c_[scales.positions.mean(0), scales.directions])
-        centre, directions, found = table[:, 0], table[:, 1:], []
-        for index in torch.as_tensor(np.hstack(rows), device=runs.x.device).split(sizes, 1):
+        centre, directions, found = self.table[:, 0], self.table[:, 1:], []
+        piece = max(piece_size(runs.x.device, CHUNK_VALUES) // len(centre), 1)
+        for index in torch.as_tensor(np.hstack(rows), device=runs.x.device).split(piece, 1):
             x = runs.x.index_select(0, index.flatten())
             before, after = x[: len(x) // 2], x[len(x) // 2 :]
             moves = directions.T @ (step := after - before).T
