@@ -113,7 +113,7 @@ def _solved(
         Tracks(frames, shape, train), request.spec, shape.found, request.may_train
     )
     equations = choice.chosen.candidates
-    gauge = Gauge.fitted(equations.field(choice.chosen.levels), frames, shape)
+    gauge = Gauge.fitted(light := equations.field(choice.chosen.levels), frames, shape)
     if choice.network and choice.chosen is not choice.basis:
         history = choice.network.history
     else:
@@ -122,7 +122,7 @@ def _solved(
     used = ("field.hidden", *(LIGHTNING_OPTIONS if lightning else DESCENT_OPTIONS))
     return _model(
         gauge,
-        field=shrunk_field(choice.chosen).rescaled(gauge.calibration.scale),
+        field=shrunk_field(choice.chosen, light).rescaled(gauge.calibration.scale),
         choice=choice,
         history=history,
         trained=choice.chosen is not choice.basis,

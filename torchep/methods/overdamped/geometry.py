@@ -84,15 +84,16 @@ def candidates(spec: FieldSpec, frames: Frames, most: float) -> list[BasisField]
     return [linear, *(f for n, f in extras if n > 0 and (n <= most or spec.family != "auto"))]
 
 
-def shrunk_field(growth: Growth[TrackEquations]) -> BasisField:
+def shrunk_field(growth: Growth[TrackEquations], light: BasisField) -> BasisField:
     """Return the chosen field with the ridge that validates best.
 
     Noise in a field lowers its TUR ratio, so this is the one that is reported. Shrinking lowers its
-    mean current, so the one that measures the rate keeps the light ridge.
+    mean current, so the one that measures the rate is the one with the ``light`` ridge.
     """
     equations, levels = growth.candidates, growth.levels
     ridges = _RIDGES if equations.fields[levels[0]].lengths().any() else [1.0]
-    return equations.field(levels, max(ridges, key=lambda r: equations.solve(levels, r).validation))
+    ridge = max(ridges, key=lambda r: equations.solve(levels, r).validation)
+    return light if ridge == 1 else equations.field(levels, ridge)
 
 
 def history_of(fields: Sequence[BasisField], ratios: np.ndarray) -> Curves:

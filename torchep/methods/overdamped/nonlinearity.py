@@ -40,9 +40,10 @@ def nonlinearity_of(frames: Frames, markov: bool = True) -> Nonlinearity:
     forward, bending, covariance = _regressions(frames)
     waves = _waves(frames)
     matrices = waves, forward, bending, inverse_root(covariance)
-    to_features, to_forward, to_bending, to_unit = all_to_device(
-        matrices, norm.to_steps.device, torch.float32
+    x, *maps = all_to_device(
+        (norm.scales.positions, *matrices), norm.to_steps.device, norm.to_steps.dtype
     )
+    to_features, to_forward, to_bending, to_unit = (matrix.float() for matrix in maps)
 
     def measure(steps: StepBatch) -> dict[str, Tensor]:
         u, inside = steps.moves(1), steps.weights(2).sign()
@@ -54,7 +55,7 @@ def nonlinearity_of(frames: Frames, markov: bool = True) -> Nonlinearity:
     every = 1 + int(frames.motion["steps"].sum()) * rank // _MOST_VALUES
     sums = frames.sums(measure, len(waves) + 2 * rank, every)
     # Whitening by the very frames that are tested would inflate the test where motion is slow.
-    positions = norm.coordinates(norm.to_steps.new_tensor(norm.scales.positions)).float().T
+    positions = norm.coordinates(x).float().T
     sample = wave_features(to_features, torch.cat([torch.ones_like(positions[:1]), positions]))
     z = departures(sums["cross"], to_host(sample))
     drift, noise = z[:, 1 + inputs :, :rank], z[:, 1:, rank:]
