@@ -53,7 +53,6 @@ class Evidence:
         memory: the time over which the data stays correlated.
         unused: the options that were given, and had no effect.
         losses: the share of its brightness that each bleached channel of a movie lost.
-        filmed: whether the coordinates are the principal components of a movie.
         held: the principal components' share of a movie's lasting change.
         witness: the bound from pairs of raw frames, where it applies.
         thinned: the rates from every 2nd, 4th, … frame if they disagree. ``rate`` allows for them.
@@ -68,7 +67,6 @@ class Evidence:
     memory: float
     unused: Sequence[str] = ()
     losses: Mapping[str, float] = field(default_factory=dict)
-    filmed: bool = False
     held: float = 1.0
     witness: Witness = Witness()  # noqa: RUF009
     thinned: Sequence[Rate] = ()
@@ -322,8 +320,8 @@ class SeriesEvidence(MotionEvidence):
         return self.gaussian or super().smooth
 
     def outlasts(self, stride: int) -> bool:
-        """Steps that no instrument has linked may truly be irreversible one by one."""
-        linked = self.filmed or self.motion.distorted or self.motion.delayed
+        """Steps that are unlinked may truly be irreversible one by one, if the witness says so."""
+        linked = self.motion.distorted or self.motion.delayed or not self.proven
         return super().outlasts(stride) and linked
 
     def despite(self, spurious: float) -> Verdict:

@@ -24,8 +24,8 @@ def carry_out(request: Request, data: Trajectories) -> Result:
     extras = method.extras(fit)
     # Each fold of a movie has coordinates of its own, so no function of a pair serves them all.
     parts = () if seen.components else method.paired(fit)
-    evidence = tested(method, fit, replace(extras.evidence, filmed=bool(seen.components)))
-    extras = replace(extras, evidence=witnessed(parts, evidence))
+    evidence = tested(method, fit, witnessed(parts, extras.evidence))
+    extras = replace(extras, evidence=evidence)
     settings = {"dynamics": method.name, "dynamics_reason": reason}
     result = assemble(request, fit, seen.restored(extras), settings)
     # A witness that may have to serve as the headline is worth a closer look.

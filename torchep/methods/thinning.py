@@ -36,27 +36,35 @@ def tested(method: Method, fit: CrossFit, evidence: Evidence) -> Evidence:
 
 
 def _disagreeing(method: Method, fit: CrossFit, evidence: Evidence) -> list[Rate]:
-    """Return the rates from every 2nd, 4th, … frame, if the first contradicts the ``fit``."""
-    rates = [fit.rate]
+    """Return the rates from every 2nd, 4th, … frame, if one of them contradicts the ``fit``."""
+    rates, contradicted = [fit.rate], False
     while evidence.detected and evidence.outlasts(stride := 2 ** len(rates)):
         if (found := method.thinned(fit, stride, partial(_refitted, method, fit, stride))) is None:
             break
+        before, halvings = rates[-1], len(rates)
         rates.append(found)
-        if not _differ(*rates[-2:]) or 2 * found.ci95[0] < rates[-2].value:
+        contradicted |= _differ(fit.rate, found, halvings)
+        # A filter that spans a few frames goes slowly at first, so a hint is followed up.
+        hinted = found.value < before.value and _differ(before, found, sigmas=1)
+        if contradicted and (not _differ(before, found) or 2 * found.ci95[0] < before.value):
             break
-    return rates[1:] if len(rates) > 1 and _differ(*rates[:2]) else []
+        if not (contradicted or hinted):
+            break
+    return rates[1:] if contradicted else []
 
 
-def _differ(whole: Rate, thinned: Rate) -> bool:
+def _differ(whole: Rate, thinned: Rate, halvings: int = 1, sigmas: int = 2) -> bool:
     """Whether they differ by more than chance allows, and than a true rate would lose.
 
     They share most of their scatter, so their difference has the difference of their variances
-    (Hausman, Econometrica 46, 1251, 1978). The noise of the fitted weights is not shared.
+    (Hausman, Econometrica 46, 1251, 1978). The noise of the fitted weights is not shared. What a
+    true rate loses grows with the time between the frames.
     """
     own = 2 * whole.resolution * whole.overfit + (whole.systematic * whole.value) ** 2
     variance = abs(thinned.stderr**2 - whole.stderr**2) + 2 * own + _UNSHARED * whole.stderr**2
-    change, chance = thinned.value - whole.value, 2 * np.sqrt(variance)
-    return not -2 * MATERIAL * whole.value - chance <= change <= MATERIAL * whole.value + chance
+    change, chance = thinned.value - whole.value, sigmas * np.sqrt(variance)
+    allowed = MATERIAL * whole.value * (2**halvings - 1)
+    return not -2 * allowed - chance <= change <= allowed + chance
 
 
 def _refitted(method: Method, fit: CrossFit, stride: int) -> Rate | None:
