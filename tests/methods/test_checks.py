@@ -120,6 +120,17 @@ def test_what_an_instrument_adds_does_not_survive_thinning(recording, frames, fi
     assert "filter" in report.warnings[codes(report).index("thinning")].message
 
 
+@pytest.mark.parametrize("width", [0.5, 1.5])
+def test_a_filter_is_found_when_noise_hides_it_and_when_it_spans_frames(width):
+    random = seeded()
+    sites = broken.walk(random, 0.01, 0.01, 40_000 * broken.SUBSTEPS, 1 / broken.SUBSTEPS)
+    x = broken.low_pass(sites % 2.0, width) + random.normal(0, 0.03, 40_000)
+    report = torchep.estimate(x, 0.01, folds=2)
+    assert report.p_value < 0.05
+    assert report.verdict == "doubtful"
+    assert "thinning" in codes(report)
+
+
 def test_a_rolling_shutter_does_not_survive_thinning():
     """Its rate is faint, so the movie is long enough to tell the two figures apart."""
     report = estimated(breaches.shutter(seeded(), frames=24_000))
