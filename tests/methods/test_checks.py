@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import torchep
 from benchmarks.accuracy import breaches, broken
-from tests.calibration import assert_no_excess_alarms
+from tests.calibration import FALSE_ALARMS, assert_no_excess_alarms
 from torchep.data.conversion import as_trajectories
 
 
@@ -91,6 +92,11 @@ def test_a_motor_is_a_signal_and_a_moving_stage_is_named(direction):
     report = estimated(case._replace(x=direction * case.x))
     assert_tight_bound(report, case.rate, 0.8)
     assert "moving stage" in report.warnings[codes(report).index("drift")].message
+
+
+def test_a_motor_has_a_witness_under_the_general_method_too():
+    case = breaches.washboard(seeded())
+    assert_tight_bound(estimated(case, dynamics="general"), case.rate, 0.85)
 
 
 def test_a_trap_on_a_moving_stage_is_no_motor():
@@ -193,9 +199,11 @@ def test_one_confined_coordinate_gives_no_upper_limit():
     assert (report.verdict, codes(report)[0]) == ("lower_bound", "no_cycle")
 
 
-def test_the_p_value_holds_for_a_short_rhythm():
-    reports = (estimated(breaches.rhythm(seeded(seed))) for seed in range(100))
+def test_a_short_rhythm_is_reversible_and_steady():
+    reports = [estimated(breaches.rhythm(seeded(seed))) for seed in range(100)]
     assert_no_excess_alarms([report.p_value for report in reports])
+    alarms = sum("nonstationary" in codes(report) for report in reports)
+    assert alarms <= stats.binom.isf(FALSE_ALARMS, len(reports), 0.05)
 
 
 @pytest.mark.parametrize("direction", [1, -1])

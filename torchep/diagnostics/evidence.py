@@ -316,8 +316,11 @@ class SeriesEvidence(MotionEvidence):
 
     @property
     def smooth(self) -> bool:
-        """Gaussian memory may be inertia, and the linear model has then seen all that there is."""
-        return self.gaussian or super().smooth
+        """Gaussian memory may be inertia, and the linear model has then seen all that there is.
+
+        It has not seen the wells along a motor's track, of which the steps alone say little.
+        """
+        return (self.gaussian and not self.travelling) or super().smooth
 
     def outlasts(self, stride: int) -> bool:
         """Steps that are unlinked may truly be irreversible one by one, if the witness says so."""

@@ -88,5 +88,8 @@ def _swells(squares: np.ndarray, phase: np.ndarray) -> bool:
         return False
     levels = np.log(sums / np.bincount(groups))
     eighths = levels.reshape(len(levels), 8, -1)
-    error = np.sqrt(np.square(np.diff(levels)).mean(1) / eighths.shape[2])
+    # A rhythm's amplitude fades slowly by chance, so pairs of groups are tried too.
+    merged = {n: levels.reshape(len(levels), -1, n).mean(2) for n in (1, 2)}
+    scatter = np.max([n * np.square(np.diff(means)).mean(1) for n, means in merged.items()], 0)
+    error = np.sqrt(scatter / eighths.shape[2])
     return bool((np.ptp(eighths.mean(2), axis=1) > np.maximum(_SIGMAS * error, np.log(4))).any())
