@@ -139,7 +139,15 @@ def test_export_writes_the_saved_field(result):
     result("run small.yaml --out run --export field.pt2")
     x = torch.linspace(-9, 9, 15).reshape(5, 3)
     exported = torch.export.load("field.pt2").module()
-    torch.testing.assert_close(exported(x), torchep.load_field("run/field.safetensors")(x))
+    torch.testing.assert_close(exported(x), torchep.load_field("run")(x))
+
+
+def test_an_export_of_states_is_refused_before_the_fit(capfd, monkeypatch):
+    monkeypatch.setattr(torchep, "estimate", lambda *_, **__: pytest.fail("The fit began."))
+    Path("states.csv").write_text("state\n" + "open\nshut\nbound\n" * 50)
+    for line in ("estimate states.csv --dt 1", "run small.yaml --dynamics discrete"):
+        assert main([*line.split(), "--export", "field.pt2"]) == 2
+        assert "Leave out --export" in capfd.readouterr().err
 
 
 def test_ctrl_c_is_quiet_and_resume_gives_the_uninterrupted_result(result, refusal):
@@ -303,6 +311,7 @@ def test_flags_become_dotted_keys(line, overrides):
         ("run small.yaml --out small.yaml", "not a folder"),
         (f"run small.yaml --out {'long' * 100}", "too long"),
         ("run small.yaml --export field", ".pt2"),
+        ("run small.yaml --export a.pt2 --out a.pt2", "another name"),
         ("simulate small.yaml --out x.csv", ".npy"),
         ("simulate small.yaml --out x.npy --device cuda:99", "not available"),
         ("apply small.yaml small.yaml", "small.yaml"),

@@ -160,7 +160,8 @@ def test_every_truncation_or_changed_byte_is_refused_or_harmless(saved):
 
 def test_foreign_missing_and_oversized_files_are_refused(tmp_path, saved, monkeypatch):
     path = tmp_path / "other"
-    for absent in (path, tmp_path):
+    (tmp_path / "empty").mkdir()
+    for absent in (path, tmp_path / "empty"):
         with pytest.raises(InputError, match="no field file"):
             load_field(absent)
     header = json.dumps({"w": {"dtype": "F32", "shape": [2**40], "data_offsets": [0, 2**42]}})

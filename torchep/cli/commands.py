@@ -147,6 +147,8 @@ def _run(config: Config, args: Namespace) -> Outcome | None:
     if args.export is not None:
         if args.export.suffix != ".pt2":
             raise InputError(f"--export must name a .pt2 file, such as {args.export}.pt2.")
+        if args.out is not None and args.out.resolve().is_relative_to(args.export.resolve()):
+            raise InputError(f"--out makes {args.export} a folder. Give --export another name.")
         _check_file(args.export, args.overwrite)
     asked = config.training != Training() or config.field.hidden != FieldSpec.hidden
     if args.out is not None:
@@ -155,7 +157,8 @@ def _run(config: Config, args: Namespace) -> Outcome | None:
         config = replace(config, training=training)
     elif args.resume:
         raise InputError("--resume needs --out, the folder of the run that is to go on.")
-    report = runs.run(config, progress=False if is_silent() else None)
+    progress = False if is_silent() else None
+    report = runs.run(config, progress=progress, exports=args.export is not None)
     if is_silent():
         return None
     if not asked:
@@ -167,8 +170,7 @@ def _run(config: Config, args: Namespace) -> Outcome | None:
         if args.out is not None:
             save_run(report, args.out, overwrite=args.overwrite, config=config.to_yaml())
         if args.export is not None:
-            if report.field is None:
-                raise InputError("This method fits no field to export. Leave out --export.")
+            assert report.field is not None
             torchep.export_field(report.field, args.export, overwrite=args.overwrite)
     except InputError as error:
         # A full disk should not cost the numbers.

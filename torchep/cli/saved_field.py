@@ -31,7 +31,6 @@ class _Fitted:
 def apply_saved(path: Path, config: Config) -> Report:
     """The report of the field at ``path``, which warns where the data is unlike its own."""
     assert config.data is not None
-    path = path / "field.safetensors" if path.is_dir() else path
     field = torchep.load_field(path)
     info = field_info(path)
     fitted = _Fitted(**members(_Fitted, info, f"In {path}, ", optional=field_types(_Fitted)))

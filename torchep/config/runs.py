@@ -16,11 +16,16 @@ _SOURCES = ("system", "simulation", "data")
 _EXACT_BINS = 1000
 
 
-def run(config: Config, *, progress: bool | None = None) -> "Report":
+def run(config: Config, *, progress: bool | None = None, exports: bool = False) -> "Report":
+    """Return the config's report. A run that ``exports`` its field is refused if it fits none."""
     system: Any = config.system and config.system.build()
-    if config.data is not None:
-        x, dt = _measured(config), None
-    else:
+    x, dt = None if config.data is None else _measured(config), None
+    states = _dynamics(config, system) == "discrete" or getattr(x, "kind", None) == "states"
+    if exports and states:
+        raise InputError(
+            "The data is a sequence of states, whose method fits no field. Leave out --export."
+        )
+    if x is None:
         simulation = simulation_arguments(config)
         x, dt = system.simulate(**simulation), simulation["dt"]
     options = {name: value for name, value in vars(config).items() if name not in _SOURCES}

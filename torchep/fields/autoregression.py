@@ -14,7 +14,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchep.data.trajectories import Trajectories, unwrap
+from torchep.data.trajectories import Trajectories
 from torchep.devices import widest_float
 from torchep.errors import InputError
 from torchep.fields.base import Arguments, FittedModule, Stored, check_periods
@@ -98,23 +98,26 @@ class Autoregression(FittedModule):
                 f"This model takes (..., frames, dim) tracks of more than {self.past.reach} "
                 f"frames, not the shape {tuple(x.shape)}."
             )
-        wavenumbers = self.past.phases.sum(1).tolist()
-        x = unwrap(x, tuple(2 * torch.pi / k if k else None for k in wavenumbers))
-        h = [self.entropy(self.past(track)) for track in x.detach().reshape(-1, *x.shape[-2:])]
+        x = self.past.unwrapped(x)
+        if torch.compiler.is_compiling():
+            return self.entropy(self.past(x))
+        # One track at a time takes less memory.
+        h = [self.entropy(self.past(track)) for track in x.reshape(-1, *x.shape[-2:])]
         return torch.stack(h).reshape(*x.shape[:-2], -1)
 
     def entropy(self, v: Tensor) -> Tensor:
-        """Map (2, size + rank, windows) v to the (windows,) entropy h."""
-        residuals = self.filters @ v[:, None]
+        """Map (..., 2, size + rank, windows) v to the (..., windows) entropy h."""
+        v = v.unsqueeze(-3)
+        residuals = self.filters @ v
         if self.network is None:
             logs = -residuals.square().sum(-2) / 2
         else:
-            logs = self.network(self.network.inputs(v)[:, None], residuals.float()).to(v.dtype)
+            logs = self.network(self.network.inputs(v), residuals.float()).to(v.dtype)
         # The models' normalising constants cancel between the two readings.
-        g = logs[:, 0] - logs[:, 1]
+        g = logs[..., 0, :] - logs[..., 1, :]
         if self.network is not None:
             g = g.clamp(-_LOG_ODDS, _LOG_ODDS)
-        return (g[0] - g[1]) / 2
+        return (g[..., 0, :] - g[..., 1, :]) / 2
 
     def options(self) -> dict[str, Any]:
         return {"dynamics": "general"}
@@ -130,10 +133,8 @@ class Autoregression(FittedModule):
         return copy
 
     def example(self, rows: Callable[[], Tensor]) -> Arguments:
-        raise InputError(
-            "The general method's model reads whole tracks, and cannot be exported as a field of "
-            "positions. Use save_field, or dynamics='overdamped'."
-        )
+        frames = self.past.reach + 37
+        return [(rows()[:, None].repeat(1, frames, 1), [0, 1])]
 
     def settings(self) -> dict[str, Any]:
         """Return what a report says about the model."""

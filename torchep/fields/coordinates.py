@@ -10,12 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchep.data.columns import joined, times
+from torchep.data import columns
+from torchep.data.columns import times
 from torchep.data.scales import Scales
 from torchep.data.trajectories import Trajectories
 from torchep.devices import all_to_device
 from torchep.errors import InputError
 from torchep.stats.linear_algebra import inverse_root
+
+
+def joined(parts: list[Tensor]) -> Tensor:
+    """Return the parts side by side. A compiler chooses their layout in memory by itself."""
+    return torch.cat(parts, -1) if torch.compiler.is_compiling() else columns.joined(parts)
 
 
 class Coordinates(nn.Module):

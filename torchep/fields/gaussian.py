@@ -13,12 +13,12 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor, nn
 
-from torchep.data.columns import joined, row_sums, times
+from torchep.data.columns import row_sums, times
 from torchep.data.scales import Scales
 from torchep.devices import to_host
 from torchep.fields.base import Field, Stored
 from torchep.fields.basis import BasisField
-from torchep.fields.coordinates import Coordinates
+from torchep.fields.coordinates import Coordinates, joined
 from torchep.fields.tabulated import tabulated
 from torchep.options import FieldSpec
 

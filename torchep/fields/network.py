@@ -11,10 +11,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchep.data.columns import affine, joined, times
+from torchep.data.columns import affine, times
 from torchep.fields.base import Stored
 from torchep.fields.basis import BasisField
-from torchep.fields.coordinates import Coordinates
+from torchep.fields.coordinates import Coordinates, joined
 
 
 class NetworkField(BasisField):

@@ -51,6 +51,8 @@ _HALF_WIDTH = 2
 _DENSITIES, _DENSITY_RADIUS = 2, 2.3
 # An absent neighbour is put this many coarse lengths away, beyond every bump.
 _FAR = 1e3
+# Up to so many particles, torch.compile takes all pairs. Beyond, it leaves its graph to search.
+_MOST_COMPILED = 1024
 _MOST_LOCAL = {False: 28, True: 91}
 _SAMPLED_FRAMES, _SAMPLED_PARTICLES = 64, 1024
 
@@ -158,7 +160,7 @@ class PairField(UnitField):
         if species is not None:
             species = species if isinstance(species, Tensor) else x.new_tensor(species).long()
         known = species is not None and species.shape == x.shape[-2:-1]
-        if known and not torch.compiler.is_exporting():
+        if known and not torch.compiler.is_compiling():
             known = bool(((species >= 0) & (species < self.kinds)).all())
         if self.kinds > 1 and not known:
             raise InputError(
@@ -248,7 +250,8 @@ class PairField(UnitField):
 
         def values(r: Tensor) -> tuple[Tensor, Tensor]:
             squares = reduce(torch.add, (r * r).unbind(1))[:, None]
-            t = torch.addcmul(offsets, _knot(squares.sqrt(), lengths), 1 / widths)
+            # The root has no slope at zero, where a particle meets itself or another.
+            t = torch.addcmul(offsets, _knot(squares.clamp_min(1e-20).sqrt(), lengths), 1 / widths)
             root = torch.addcmul(one, t, t, value=-1).relu_()
             # The direction fades within the fine length, or it would flip as two particles pass.
             return root * root, r * (squares + lengths[1] ** 2).rsqrt()
@@ -259,7 +262,7 @@ class PairField(UnitField):
         """Map (frames, particle, dim) x to (functions, neighbour's kind, frames, particle) sums."""
         radii = self._densities
         width, count = (self.levels.neighbours + radii) * x.shape[2], x.shape[1] * self.kinds
-        inverse, bumps, parts = (1 / box).where(box > 0, 0)[:, None], self._bumps(), []
+        inverse, bumps, parts = (1 / box.detach()).where(box > 0, 0)[:, None], self._bumps(), []
         for frames, pieces in self._pairs(x, box, width):
             # Time runs along the last axis, so that a pair is gathered and summed as one long row.
             y = frames.permute(1, 2, 0).contiguous()
@@ -281,7 +284,8 @@ class PairField(UnitField):
 
     def _pairs(self, x: Tensor, box: Tensor, width: int) -> Iterator[tuple[Tensor, list[Any]]]:
         """Yield runs of frames, each with pieces of its pairs: i, j and their weight if not 1."""
-        if torch.compiler.is_exporting():
+        few = torch.compiler.is_compiling() and x.shape[1] <= _MOST_COMPILED
+        if torch.compiler.is_exporting() or few:
             # A traced program cannot search, so it takes all pairs in both orders.
             every = numbering(x, x.shape[1])
             i, j = (index.flatten() for index in torch.meshgrid(every, every, indexing="ij"))

@@ -63,34 +63,54 @@ class Past(nn.Module):
     def shortened(self, boxes: int) -> "Past":
         return Past(self.origin, self.directions, self.phases, self.straight, boxes)
 
+    def unwrapped(self, x: Tensor) -> Tensor:
+        """Shift the angles of (..., frames, dim) tracks so that each step takes the short way."""
+        self._check(x)
+        if self.phases.shape[1] == 0:
+            return x
+        # The periods stay in a tensor, since a traced program cannot read them out.
+        x, frequencies = x.to(self.origin.dtype), self.phases.sum(1) / (2 * torch.pi)
+        turns = (x.diff(dim=-2, prepend=x[..., :1, :]) * frequencies).round().cumsum(-2)
+        return x - turns / frequencies.where(frequencies > 0, 1)
+
     def forward(self, x: Tensor) -> Tensor:
-        """Map (frames, dim) positions to v, of shape (2, size + rank, frames - reach).
+        """Map (..., frames, dim) positions to v, of shape (..., 2, size + rank, frames - reach).
 
         The first half reads each window forwards in time, and the second reads it backwards.
         """
-        if x.ndim != 2 or x.shape[1] != len(self.origin):
-            raise InputError(
-                f"This model takes {len(self.origin)} coordinates, but the data has shape "
-                f"{tuple(x.shape)}. Pass the columns that it was fitted to."
-            )
+        self._check(x)
         x = x.to(self.origin.dtype)
-        means = {1: self.directions.T @ (x - self.origin).T}
+        means = {1: self.directions.T @ (x - self.origin).mT}
         while (width := max(means)) < self.widths[-1]:
-            means[2 * width] = torch.lerp(means[width][:, :-width], means[width][:, width:], 0.5)
-        angles = self.phases.T @ x.T
-        present = torch.cat([angles.cos(), angles.sin(), means[1][: self.straight]])
+            means[2 * width] = means[width][..., :-width].lerp(means[width][..., width:], 0.5)
+        angles = self.phases.T @ x.mT
+        present = torch.cat([angles.cos(), angles.sin(), means[1][..., : self.straight, :]], -2)
 
-        count, reach = max(len(x) - self.reach, 0), self.reach
+        count, reach = max(x.shape[-2] - self.reach, 0), self.reach
         ends = list(accumulate(self.widths))
         # Where each box, and then the predicted frame, begins within a window.
         forwards = [*(reach - end for end in ends), reach]
         backwards = [*(1 + end - width for end, width in zip(ends, self.widths, strict=True)), 0]
-        v = x.new_empty(2, self.size() + self.rank, count)
-        for half, starts in zip(v, (forwards, backwards), strict=True):
+        v = x.new_empty(*x.shape[:-2], 2, self.size() + self.rank, count)
+        # Writing a difference straight into v saves a copy, but has no gradient.
+        direct = not (means[1].requires_grad or torch.compiler.is_compiling())
+        for reading, starts in enumerate((forwards, backwards)):
             widths = zip((*self.widths, 1), starts, strict=True)
-            *boxes, predicted = (means[width][:, at : at + count] for width, at in widths)
-            half[0], half[1 : self.size(1)] = 1, present[:, starts[0] : starts[0] + count]
-            slots = half[self.size(1) :].split(self.rank)
-            for slot, (a, b) in zip(slots, [*pairwise(boxes), (boxes[0], predicted)], strict=True):
-                torch.sub(b, a, out=slot)
+            *boxes, predicted = (means[width][..., at : at + count] for width, at in widths)
+            half = v.select(-3, reading)
+            half[..., 0, :].fill_(1)
+            half[..., 1 : self.size(1), :] = present[..., starts[0] : starts[0] + count]
+            for index, (a, b) in enumerate([*pairwise(boxes), (boxes[0], predicted)]):
+                slot = half.narrow(-2, self.size(1) + index * self.rank, self.rank)
+                if direct:
+                    torch.sub(b, a, out=slot)
+                else:
+                    slot.copy_(b - a)
         return v
+
+    def _check(self, x: Tensor) -> None:
+        if x.ndim < 2 or x.shape[-1] != len(self.origin):
+            raise InputError(
+                f"This model takes {len(self.origin)} coordinates, but the data has shape "
+                f"{tuple(x.shape)}. Pass the columns that it was fitted to."
+            )

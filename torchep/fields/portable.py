@@ -16,7 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchep.fields.base import Arguments, Field
+from torchep.fields.base import Arguments
+from torchep.fields.families import OWN_MODULE, describe
 
 aten = torch.ops.aten
 
@@ -30,11 +31,15 @@ def traced(
     """
     varying = tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for _, axes in arguments)
     # The layers of a user's own module are left as they were written.
-    with _SplitProducts() if isinstance(field, Field) and field.normalised else nullcontext():
+    ours = getattr(field, "normalised", False) is True or describe(field)["family"] != OWN_MODULE
+    with _SplitProducts() if ours else nullcontext():
         program = torch.export.export(field, tuple(x for x, _ in arguments), dynamic_shapes=varying)
     for node in program.graph.nodes:
         # Each operation would otherwise carry the paths of this machine's source files.
         node.meta.pop("stack_trace", None)
+        # The general method's model does not know its data's precision, so it must take either.
+        if ours and node.target == aten._assert_tensor_metadata.default:
+            node.kwargs = {name: value for name, value in node.kwargs.items() if name != "dtype"}
         if not portable:
             continue
         # torch notes the device at each change of type, and then insists on it.
@@ -57,9 +62,20 @@ class _SplitProducts(TorchFunctionMode):
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
-    """Return ``a @ b``, for a matrix ``a`` and a matrix or vector ``b``."""
+    """Return ``a @ b``, for matrices ``a``, and matrices or a vector ``b``."""
     if b.ndim == 1:
         return (a * b).sum(-1)
+    if a.ndim > 2 or b.ndim > 2:
+        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        a, b = (m.expand(*batch, -1, -1).flatten(0, -3) for m in (a, b))
+        return _sum_of_three(a, b, Tensor.baddbmm_).unflatten(0, batch)
+    return _sum_of_three(a, b, Tensor.addmm_)
+
+
+def _sum_of_three(a: Tensor, b: Tensor, add_product: Callable[..., Tensor]) -> Tensor:
     a1, b1 = (factor.detach().bfloat16().float() for factor in (a, b))
-    # Autocast leaves operations in place alone.
-    return a.new_zeros(a.shape[0], b.shape[1]).addmm_(a - a1, b).addmm_(a1, b - b1).addmm_(a1, b1)
+    total = a.new_zeros(*a.shape[:-1], b.shape[-1])
+    for factors in ((a - a1, b), (a1, b - b1), (a1, b1)):
+        # Autocast leaves operations in place alone.
+        total = add_product(total, *factors)
+    return total

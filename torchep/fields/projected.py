@@ -74,8 +74,8 @@ class ProjectedField(Field):
         return copy_to(self, movie.device)
 
     def example(self, rows: Callable[[], Tensor]) -> Arguments:
-        _, *others = self.inner.example(lambda: self.weights.new_zeros(3, 1))
-        return [(torch.stack([self.mean] * 3), [0]), *others]
+        (z, axes), *others = self.inner.example(lambda: self.weights.new_zeros(3, 1))
+        return [(self.mean.expand(*z.shape[:-1], *self.mean.shape).clone(), axes), *others]
 
     @property
     def width(self) -> int:

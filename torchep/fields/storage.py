@@ -24,6 +24,7 @@ from torchep.errors import InputError, damage_errors
 from torchep.fields.base import Arguments, FittedModule, ScaledField, Stored
 from torchep.fields.coordinates import Coordinates
 from torchep.fields.families import OWN_MODULE, describe, skeleton
+from torchep.fields.past import Past
 from torchep.fields.portable import traced
 from torchep.limits import MAX_FIELD_BYTES
 from torchep.modules import copy_to
@@ -32,6 +33,8 @@ from torchep.versions import check_format_version
 
 FORMAT_VERSION = 1
 _KEY = "torchep_field"
+# The modules whose origin is an example of a position.
+_ORIGINS = (Coordinates, Past)
 _MAX_HEADER_BYTES = 2**24
 _LIMITS = f"The limit is {MAX_FIELD_BYTES >> 30} GiB, with {_MAX_HEADER_BYTES >> 20} MiB of header."
 
@@ -78,10 +81,10 @@ def load_field(
 ) -> nn.Module:
     """Return the field that ``save_field`` wrote, in the precision and the units that it had.
 
-    The field comes back on ``device``, in evaluation mode, and takes the same shapes as before. A
-    file holds no code, so if the field was your own module, pass a new one of the same kind as
-    ``module``. A copy of it gets the saved weights, and yours is left as it is. A damaged file
-    raises an ``InputError``.
+    ``path`` is the file, or a run folder that holds one. The field comes back on ``device``, in
+    evaluation mode, and takes the same shapes as before. A file holds no code, so if the field was
+    your own module, pass a new one of the same kind as ``module``. A copy of it gets the saved
+    weights, and yours is left as it is. A damaged file raises an ``InputError``.
 
     >>> import torch, torchep
     >>> own = torch.nn.Linear(2, 2)
@@ -131,7 +134,8 @@ def export_field(
     ``example`` positions set another precision; your own module needs them for its dim. The field
     of a layout maps (batch, *frame) to the same, for frames of any size. In a periodic box,
     particles also need its (dim,) lengths; with species, the box and each particle's species. A
-    field that depends on time also takes (batch,) times.
+    field that depends on time also takes (batch,) times. The general method's model maps (batch,
+    frames, dim) tracks of two windows or more to each window's entropy. Gradients reach the input.
 
     >>> import torch, torchep
     >>> x = torchep.BeadSpring().simulate(steps=5000, dt=0.02)
@@ -153,7 +157,7 @@ def export_field(
 
 def _example_rows(field: nn.Module, example: Tensor | None) -> Tensor:
     if example is None:
-        example = next((m.origin for m in field.modules() if isinstance(m, Coordinates)), None)
+        example = next((m.origin for m in field.modules() if isinstance(m, _ORIGINS)), None)
     if example is None or torch.as_tensor(example).ndim == 0:
         raise InputError("To export your own module, pass example=, positions of shape (n, dim).")
     positions = torch.as_tensor(example)
@@ -204,9 +208,11 @@ def _checksum(document: dict[str, Any], tensors: dict[str, Tensor]) -> str:
 @contextmanager
 def _opened(path: str | Path) -> Iterator[tuple[Any, dict[str, Any]]]:
     """The file and its checked document. Any fault found inside the block counts as damage."""
+    path = Path(path, "field.safetensors") if os.path.isdir(path) else path
     if not os.path.isfile(path):
         raise InputError(
-            f"There is no field file at {path}. Pass a run folder's field.safetensors."
+            f"There is no field file at {path}. Pass one, or the folder of a run that fitted a "
+            "field. A run on discrete states fits none."
         )
     remedy = "Copy it again, or fit the field again."
     with damage_errors(path, "a torchep field", remedy, MAX_FIELD_BYTES):

@@ -11,8 +11,7 @@ of each it needs: functions of the unit alone, terms in its neighbours, and prod
 
 from collections.abc import Sequence
 from copy import deepcopy
-from functools import cache
-from itertools import combinations_with_replacement, pairwise
+from itertools import pairwise
 from math import comb
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -218,14 +217,14 @@ def local_functions(z: Tensor, degree: int, angles: Sequence[bool]) -> list[Tens
     return functions
 
 
-@cache
 def _terms(components: int, degree: int) -> list[list[tuple[int, int]]]:
     """List each term from the second degree on, as the axes that it holds and their powers."""
-    return [
-        [(axis, axes.count(axis)) for axis in sorted(set(axes))]
-        for total in range(2, degree + 1)
-        for axes in combinations_with_replacement(range(components), total)
-    ]
+    # These are itertools' combinations with replacement, which torch.compile cannot trace.
+    combinations, terms = [[axis] for axis in range(components)], []
+    for _ in range(2, degree + 1):
+        combinations = [[*c, axis] for c in combinations for axis in range(c[-1], components)]
+        terms += [[(axis, c.count(axis)) for axis in sorted(set(c))] for c in combinations]
+    return terms
 
 
 def _is_list(value: Any, kind: type, most: int) -> bool:

@@ -191,13 +191,12 @@ def test_a_model_of_a_strong_current_does_not_inflate_a_weak_one(report):
     assert 4 * rate.stderr < rate.value < weak.entropy_production + 4 * rate.stderr
 
 
-def test_a_model_refuses_or_doubts_unlike_data(x, report, tmp_path):
+def test_a_model_refuses_or_doubts_unlike_data(x, report):
     assert "model_mismatch" in codes(torchep.apply(report.field, 3 * x, 0.2))
     for use, message in [
         (lambda: torchep.apply(report.field, x[..., :1], 0.2), "2 coordinates"),
         (lambda: torchep.apply(report.field, x, 0.2, period=50.0), "other periods"),
         (lambda: torchep.apply(report.field, x.reshape(-1, 2, 2), 0.2), "frames at a time"),
-        (lambda: torchep.export_field(report.field, tmp_path / "a.pt2"), "whole tracks"),
         (lambda: torchep.step_currents(report.field, x), "map"),
     ]:
         with pytest.raises(InputError, match=message):
