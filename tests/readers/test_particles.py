@@ -54,7 +54,6 @@ def test_an_array_in_a_file_keeps_its_shape(tmp_path):
         (lambda t: t, {"species": ["a", "b"]}, "2 labels"),
         (lambda t: t, {"species": "kind", "layout": None}, "needs --layout"),
         (lambda t: t, {"centre_tracks": True}, "centre_tracks"),
-        (lambda t: t.assign(frame=t.frame + 10**11 * (t.particle == 3)), {}, "GiB|large|memory"),
     ],
 )
 def test_what_cannot_be_particles_is_refused(change, options, message):

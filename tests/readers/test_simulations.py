@@ -126,6 +126,51 @@ def test_one_file_for_each_step_and_processor():
     assert_is_simulation(particles(files), range(9))
 
 
+def test_one_file_for_each_processor_is_one_recording_and_two_runs_are_two():
+    def share(cut, frame):
+        return np.split(np.roll(range(32), frame), [10 + frame])[cut]
+
+    texts = ["".join(dump(frames=[f], atoms=share(cut, f)) for f in range(9)) for cut in (0, 1)]
+    assert_is_simulation(particles([*map(written, texts, "ab")]), range(9))
+    runs = [written(dump(frames=range(9)), name) for name in "ab"]
+    assert_is_simulation(particles(runs), range(9), range(9))
+
+
+@pytest.mark.parametrize(("old", "new", "kept"), [(0, 3, range(1, 20)), (190, 185, range(19))])
+def test_a_snapshot_off_the_grid_is_dropped(old, new, kept):
+    text = dump(frames=range(20)).replace(f"TIMESTEP\n{old}\n", f"TIMESTEP\n{new}\n")
+    assert_is_simulation(data := particles(written(text)), kept)
+    assert "1 snapshot off the grid" in " ".join(data.source["dropped"])
+
+
+def test_a_long_gap_between_snapshots_takes_no_memory():
+    later = dump(frames=range(10, 20)).replace("TIMESTEP\n", "TIMESTEP\n1000000000")
+    assert_is_simulation(
+        data := particles(written(dump(frames=range(9)) + later)), range(9), range(10, 20)
+    )
+    assert (data.tracks, len(data.frames), data.first_frame.tolist()) == (1, 19, [0, 10**11 + 10])
+
+
+def test_image_flags_that_hoomd_wrote_only_once_unwrap_nothing():
+    with gsd.hoomd.open("data", "w") as file:
+        for number in range(9):
+            frame = gsd.hoomd.Frame()
+            frame.configuration.box, frame.particles.N = [8 + number / 99, 4, 0, 0, 0, 0], 32
+            frame.particles.position, frame.particles.image = WRAPPED[number], IMAGES[0]
+            file.append(frame)
+    with pytest.raises(InputError, match=r"image flags .* in every snapshot"):
+        read("data")
+
+
+@pytest.mark.parametrize(("name", "width"), [("C", 2), ("1", 2), ("", 3)])
+def test_an_xyz_file_may_leave_out_the_names_or_z(name, width):
+    frames = [*range(9), *range(10, 20)]
+    text = "".join(f"32\nt= {f / 2}\n" + lines([name] * 32, X[f, :, :width]) for f in frames)
+    data = read(written("\n" + text), layout="particles")
+    assert (data.dt, data.lengths.tolist()) == (0.5, [9, 10])
+    np.testing.assert_allclose(data.frames, X[frames, :, :2].reshape(19, -1), atol=1e-5)
+
+
 @pytest.mark.parametrize("style", ["x y z", "xs ys zs"])
 def test_an_atom_that_starts_at_the_origin_is_not_lost(style):
     values = STYLES[style].copy()
@@ -162,8 +207,9 @@ def test_what_an_xyz_comment_states_is_used():
 
 
 def test_a_table_below_the_number_of_its_rows_is_no_xyz_file():
-    text = "50\nt x y z\n" + lines(0.5 * np.arange(50), PLANE[:50, :3, 0])
-    assert read(written(text)).source["format"] == "text"
+    for header, width in (("t x y z", 3), ("t x y", 2)):
+        text = f"50\n{header}\n" + lines(0.5 * np.arange(-5, 45), PLANE[:50, :width, 0])
+        assert read(written(text)).source["format"] == "text"
 
 
 def test_the_types_of_a_gsd_file_are_species():

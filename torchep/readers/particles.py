@@ -103,7 +103,12 @@ def as_particles(recordings: Sequence[Recording], names: list[str], dt: float | 
         raise InputError(
             "No frame holds two particles. Check --track_column, or leave out --layout."
         )
-    shape = (int((ends - begins).sum()), len(labels), len(names))
+    # Frames that hold no particle are left out, so that a long gap takes no memory.
+    order = np.argsort(row, kind="stable")
+    empty = np.maximum(row[order][1:] - np.maximum.accumulate((row + lengths)[order])[:-1], 0)
+    opening = order[np.append(True, (empty > 0) | (np.diff(group[order]) != 0))]
+    row[order[1:]] -= empty.cumsum()
+    shape = (int((row + lengths).max()), len(labels), len(names))
     dtype = np.result_type(*(recording.frames[:1].dtype for recording in recordings))
     check_loaded(dtype.itemsize * int(np.prod(shape, dtype=float)), "Laying out the particles")
     frames, done = np.full(shape, np.nan, dtype), 0
@@ -116,7 +121,13 @@ def as_particles(recordings: Sequence[Recording], names: list[str], dt: float | 
             frames[at, place[done + run]] = recording.frames[start:stop]
         done += len(runs.lengths)
     data = particles_from_rows(
-        frames.reshape(shape[0], -1), ends - begins, shape[1:], names=names, dt=dt
+        frames.reshape(shape[0], -1),
+        np.diff(row[opening], append=shape[0]),
+        shape[1:],
+        track=group[opening],
+        first_frame=(first - begins[group])[opening],
+        names=names,
+        dt=dt,
     )
     return replace(data, species=tuple(labels) if len(species) > 1 else ())
 

@@ -12,6 +12,7 @@ from torchep.readers.guards import check_loaded, counted
 from torchep.readers.options import ParticleOptions, ReadOptions
 from torchep.readers.parts import Part, file_numbers
 from torchep.readers.table import Table
+from torchep.readers.timeline import frame_stride
 
 # The endings of LAMMPS' positions, best first: unwrapped, wrapped, and both as shares of the box.
 _STYLES = ("u", "", "su", "s")
@@ -37,9 +38,19 @@ class Snapshots:
     periodic: tuple[bool, ...]
 
     def as_part(self) -> list[Part]:
-        """A lone snapshot joins those of other files. A longer file is a recording of its own."""
+        """A lone snapshot joins those of other files. A longer file may join some of its times."""
         alike = (self.format, *self.atoms.columns, *self.clocks, self.periodic)
-        return [Part(_tables, alike if len(self.counts) == 1 else object(), self)]
+        if len(self.counts) == 1:
+            return [Part(_tables, alike, self)]
+        times = tuple(map(tuple, self.clocks.values()))
+        return [Part(_of_processors, (alike, times) if "id" in self.atoms else object(), self)]
+
+
+def _of_processors(parts: list[Part], options: ReadOptions) -> Sequence[Table]:
+    """Join files that each hold some of the atoms. Those that share atoms are separate runs."""
+    ids = [i for p in parts for i in p.content.atoms.get("id", [])[: p.content.counts[0]]]
+    runs = [[part] for part in parts] if len(set(ids)) < len(ids) else [parts]
+    return [table for run in runs for table in _tables(run, options)]
 
 
 def _tables(parts: list[Part], options: ReadOptions) -> Sequence[Table]:
@@ -70,7 +81,18 @@ def _tables(parts: list[Part], options: ReadOptions) -> Sequence[Table]:
         lengths = np.diff(np.cumsum(counts)[restarts], prepend=0, append=table.rows)
         table.lengths = lengths[lengths > 0]
         table.notes.append(f"Began a new recording at {counted(len(restarts), 'restart')} of time.")
+    if "step" in clocks and len(odd := _off_the_grid(clocks["step"])):
+        table.keep_rows(~np.isin(clocks["step"], odd).repeat(counts))
+        table.notes.append(f"Dropped {counted(len(odd), 'snapshot')} off the grid of the others.")
     return [table]
+
+
+def _off_the_grid(steps: np.ndarray) -> np.ndarray:
+    """Return lone steps, such as a run's last, that would share a frame with a regular one."""
+    steps = np.unique(steps)
+    rises = np.diff(steps).astype(np.int64)
+    odd = np.r_[True, rises % max(frame_stride(rises), 1) != 0, True]
+    return steps[odd[1:] & odd[:-1] & (len(steps) > 1)]
 
 
 def _place_in_box(
@@ -103,7 +125,7 @@ def _place_in_box(
         raise InputError(
             "The periodic box is tilted or changes in size. Distances between particles need a "
             "fixed, upright box. To read the atoms as separate tracks, leave out --layout, and "
-            "write unwrapped positions (xu yu zu) or image flags (ix iy iz)."
+            "write unwrapped positions (xu yu zu), or image flags (ix iy iz) in every snapshot."
         )
     for style, found in styles.items():
         unwrap = not plain and flagged and "u" not in style

@@ -243,7 +243,7 @@ class Timeline:
         if block.frame is None or roles.frame is None:
             return
         steps = np.diff(block.frame)[np.diff(block.track) == 0].astype(np.int64)
-        stride = _stride(steps)
+        stride = frame_stride(steps)
         if roles.time is not None and block.time is not None:
             copied = np.array_equal(block.time, block.frame) and not self.table.units[roles.time]
             if copied and self.given_dt is not None:
@@ -297,12 +297,12 @@ class Timeline:
         return replace(runs, first_frame=frames.astype(np.int64))
 
 
-def _stride(rises: np.ndarray) -> int:
+def frame_stride(rises: np.ndarray) -> int:
     """The step of the frame numbers. A few rows off the grid, such as a run's last, are allowed."""
     if len(rises) == 0:
         return 1
-    usual = int(np.quantile(rises, 0.02, method="lower"))
-    return usual if np.mean(rises % usual == 0) > 0.9 else int(np.gcd.reduce(rises))
+    usual = np.quantile(rises, [0.1, 0.02], method="lower")
+    return int(next((u for u in usual if np.mean(rises % u == 0) > 0.9), np.gcd.reduce(rises)))
 
 
 def _frames_from_stamps(table: Table, roles: Roles, column: int) -> np.ndarray | None:

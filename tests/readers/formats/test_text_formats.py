@@ -171,6 +171,9 @@ def test_trackmate_branches_and_hidden_tracks():
         ("# Time-averaged data for fix 1\n# TimeStep Number-of-rows\n0 2\n", "LAMMPS.*scalar"),
         ("LAMMPS (2 Aug 2023)\nunits lj\n", "a LAMMPS log.*fix ave/time"),
         (b"\xda\xce\xbe\x0a \0\0\0", "Nikon ND2.*nd2_to_tiff"),
+        (b"\xf6" + b"\xff" * 7 + b"DUMPCUSTOM\1\0", "LAMMPS dump in binary.*dump custom"),
+        ("---\ncreator: LAMMPS\ntimestep: 0\n", "YAML.*dump custom"),
+        (b"p\0\0\0\x10\x10\0\0*\5\x08\0\0<\0L\0M\0S\0", "Leica LIF.*TIFF stack"),
         ('{"x": [1, 2, 3]}\n', "JSON.*DataFrame"),
         ('<?xml version="1.0"?><root/>', "XML that TrackMate did not write.*CSV"),
         (b"\0\0\x07\xcb\0\0\0\x03", "GROMACS .xtc.*gmx traj"),
@@ -179,7 +182,7 @@ def test_trackmate_branches_and_hidden_tracks():
         ("<Tracks>" + "<a>" * 99, "levels of nesting"),
         (b"\x89PNG\r\n\x1a\n", "a PNG, JPEG or GIF image.*TIFF stack"),
     ],
-    ids=range(15),
+    ids=range(18),
 )
 def test_what_is_not_read_is_refused_by_name(content, message):
     with pytest.raises(InputError, match=message):

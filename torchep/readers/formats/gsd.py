@@ -51,7 +51,9 @@ def tables(path: Path, options: ReadOptions) -> list[Part]:
         names = np.array([row.tobytes().rstrip(b"\0").decode() for row in types], object)
         columns = {"type": names[rows("typeid", 1)[:, 0]]}
         columns |= dict(zip("xyz", rows("position", 3).T, strict=True))
-        columns |= dict(zip(("ix", "iy", "iz"), rows("image", 3).T, strict=True))
+        # Unless it is asked, HOOMD writes the image flags only once, and they then go stale.
+        if any(file.chunk_exists(frame, "particles/image") for frame in frames[1:] or frames):
+            columns |= dict(zip(("ix", "iy", "iz"), rows("image", 3).T, strict=True))
         steps = np.ravel(each("configuration/step", [0])).astype(float).reshape(len(counts))
         # Through text, a float32 side of 5.1 becomes the float64 5.1.
         sizes = np.array(each("configuration/box", np.array([1, 1, 1, 0, 0, 0]))).astype(str)

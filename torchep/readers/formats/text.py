@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -32,7 +33,7 @@ _FORMATS: dict[bytes, Callable[[bytes, ReadOptions], Sequence[Table | Part]]] = 
     rb"# (Time-averaged|Chunk-averaged|Histogrammed) data|(#.*\n)*?# TimeStep ": lammps.tables,
     rb"\s*MTrackJ \S+ Data File": mtrackj.tables,
     rb"\s*Segment:\s*\d+\s+Dwells:": dwt.tables,
-    rb" *\d{1,12}[ \t]*\n(.*Properties=.*\n|.*\n[ \t]*\S+([ \t]+[-+.\d]\S*){3})": xyz.tables,
+    rb"\s*\d{1,12}[ \t]*\n(.*Properties=.*\n|.*\n[ \t]*\S+([ \t]+[-+.\d]\S*){2})": xyz.tables,
     rb"LabVIEW Measurement": labview.tables,
     rb"": delimited.tables,
 }
@@ -70,7 +71,8 @@ def _decode(raw: bytes, encoding: str | None) -> bytes:
         # Guessing among more code pages reads "µm" as Chinese.
         for name in [declared] if declared else ["utf-8", "cp1252"]:
             try:
-                raw = raw.decode(name).replace("\ufeff", "").encode()
+                # An accent may be written with its letter or after it, and is the same label.
+                raw = unicodedata.normalize("NFC", raw.decode(name).replace("\ufeff", "")).encode()
                 break
             except UnicodeError:
                 continue

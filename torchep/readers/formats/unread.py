@@ -27,7 +27,7 @@ _KNOWN = {
         "Convert it to OME-TIFF with Fiji's Bio-Formats, or install nd2 and tifffile and run "
         "nd2.nd2_to_tiff('movie.nd2', 'movie.ome.tif')",
     ),
-    rb"ZISRAWFILE": ("a Zeiss CZI image", _TRACK),
+    rb"ZISRAWFILE|p\x00{3}.{4}\*.{4}<\x00L\x00M": ("a Zeiss CZI or Leica LIF image", _TRACK),
     rb"RIFF....WAVE": ("a WAV recording", "Load it with scipy.io.wavfile, and use numpy.save"),
     rb"ABF[ 2].{0,8}\x00": ("an Axon ABF recording", "Load it with pyabf, and use numpy.save"),
     rb"\x00\x00\x07[\xc9\xcb]": (
@@ -44,6 +44,10 @@ _KNOWN = {
     rb"LAMMPS \(\d+ \w+ \d{4}": (
         "a LAMMPS log",
         "Write the quantities with fix ave/time, or the positions with dump custom",
+    ),
+    rb".{8}DUMP(ATOM|CUSTOM)|---\s+creator: LAMMPS": (
+        "a LAMMPS dump in binary or YAML",
+        "Write it as text, with dump custom and the columns id xu yu zu",
     ),
     rb"TDSh": ("the index of a TDMS file", "Read the .tdms file beside it"),
     rb"SQLite format 3": ("an SQLite database", _CSV),

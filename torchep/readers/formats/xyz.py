@@ -18,15 +18,16 @@ from torchep.readers.table import Table
 
 _CLOCKS = {
     "step": re.compile(r"(?i)\b(?:(?:time)?step|frame|i)\b[ :=\"]*(\d+)(?![.\d])"),
-    "time": re.compile(r"(?i)\btime\b[ :=\"]*(-?\d+\.?\d*(?:e[+-]?\d+)?)"),
+    "time": re.compile(r"(?i)\b(?:time\b|t *=)[ :=\"]*(-?\d+\.?\d*(?:e[+-]?\d+)?)"),
 }
 
 
 def tables(text: bytes, options: ReadOptions) -> Sequence[Table | Part]:
     lines = text.rstrip().split(b"\n")
-    if _is_table(lines):
+    at = next(i for i, line in enumerate(lines) if line.strip())
+    if _is_table(lines[at:]):
         return delimited.tables(text, options)
-    counts, comments, rows, at = [], [], [], 0
+    counts, comments, rows = [], [], []
     with parsing("XYZ"):
         while at < len(lines):
             if not lines[at].strip():
@@ -40,7 +41,7 @@ def tables(text: bytes, options: ReadOptions) -> Sequence[Table | Part]:
             rows += lines[at + 2 : (at := at + 2 + counts[-1])]
         if len({_setting("Properties", comment) for comment in comments}) > 1:
             raise damaged("XYZ", "its columns change")
-        names = _names(_setting("Properties", comments[0]) or "species:S:1:pos:R:3")
+        names = _names(_setting("Properties", comments[0]) or _usual_properties(rows[0]))
         atoms = delimited.parse_block(rows, names, "XYZ", sum(counts))
         found = {name: [*map(mark.search, comments)] for name, mark in _CLOCKS.items()}
         clocks = {name: [float(m[1]) for m in ms if m] for name, ms in found.items() if all(ms)}
@@ -54,10 +55,17 @@ def tables(text: bytes, options: ReadOptions) -> Sequence[Table | Part]:
 
 def _is_table(lines: list[bytes]) -> bool:
     """Whether the text is only a table below the number of its rows and a header."""
+    named = b"".join(lines[2:3]).lstrip()[:1].isalpha()
     if int(lines[0]) + 2 < len(lines):
-        return len(lines[int(lines[0]) + 2].split()) > 1 and lines[2].lstrip()[:1].isdigit()
-    marked = re.search(rb"=|Timestep:", lines[1])
-    return not marked and not lines[2].lstrip()[:1].isalpha()
+        return len(lines[int(lines[0]) + 2].split()) > 1 and not named
+    return not named and not re.search(rb"=|Timestep:", lines[1])
+
+
+def _usual_properties(row: bytes) -> str:
+    """Return the columns of a plain file. In a line of three words, the name or z is left out."""
+    if len(words := row.split()) != 3:
+        return "species:S:1:pos:R:3"
+    return "pos:R:3" if re.match(rb"[-+]|\d*[.]", words[0]) else "species:S:1:pos:R:2"
 
 
 def _setting(key: str, comment: str) -> str:
