@@ -177,3 +177,72 @@ def test_masked_pixels_are_held_constant_and_an_empty_frame_is_a_gap():
     assert (data.lengths.tolist(), np.ptp(found[:, masked])) == ([12, 17], 0)
     np.testing.assert_array_equal(found[:, ~masked], true[:, ~masked])
     assert "7 masked pixels" in data.source["dropped"][0]
+
+
+@pytest.mark.parametrize("brief", [0.02, 0.13])
+def test_a_brief_change_of_frame_rate_is_refused(brief):
+    with pytest.raises(InputError, match="uneven"):
+        read(ome(np.repeat([0.1, brief, 0.1], [90, 25, 90]).cumsum()))
+
+
+def test_a_clock_that_starts_again_is_a_gap():
+    data = read(ome(np.tile(0.1 * np.arange(50), 2)))
+    assert (data.lengths.tolist(), data.dt) == ([50, 50], 0.1)
+
+
+def test_files_may_be_named_by_stamps_that_jitter():
+    frames = [*range(8), *range(9, 20)]
+    names = [f"at_{1000 + 100 * f + f % 3}ms.tif" for f in frames]
+    for name, frame in zip(names, frames, strict=True):
+        tifffile.imwrite(name, GREY[frame])
+    assert stretches(read(names)) == [GREY[:8, None].tolist(), GREY[9:20, None].tolist()]
+
+
+def test_a_black_frame_is_a_gap_unless_other_frames_have_black_pixels():
+    for values, lengths in ((GREY + 100, [12, 12]), (GREY // 3000, [30])):
+        values[12] = values[25:] = 0
+        tifffile.imwrite("m.tif", values)
+        assert read("m.tif").lengths.tolist() == lengths
+
+
+def described(change):
+    """An OME-TIFF of 30 frames whose metadata has been changed."""
+    name = ome(0.1 * np.arange(30))
+    tifffile.tiffcomment(name, change(tifffile.tiffcomment(name)))
+    return name
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("<OME ", '<!DOCTYPE OME [<!ENTITY a "30">]><OME ', "document type"),
+        ("</OME>", "<a>" * 99 + "</a>" * 99 + "</OME>", "levels of nesting"),
+        ('PlaneCount="30"', 'PlaneCount="2000000"', "the limit is"),
+        ('SizeT="30"', 'SizeT="2000000"', "the limit is"),
+    ],
+    ids=range(4),
+)
+def test_the_limits_hold_for_ome_metadata(old, new, message):
+    with pytest.raises(InputError, match=message):
+        read(described(lambda xml: xml.replace(old, new, 1)))
+
+
+def test_the_layout_that_the_nd2_package_exports_is_read():
+    xml = '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:1">'
+    for position in (0, 1):
+        xml += f'<Image ID="Image:{position}"><Pixels DimensionOrder="XYCZT" Type="uint16" '
+        xml += 'SizeX="7" SizeY="6" SizeZ="1" SizeC="2" SizeT="30">'
+        xml += (
+            '<Channel Name="actin" SamplesPerPixel="1"/><Channel Name="rho" SamplesPerPixel="1"/>'
+        )
+        for page, (_, t, c) in enumerate(images(), 60 * position):
+            xml += f'<TiffData IFD="{page}" FirstZ="0" FirstT="{t}" FirstC="{c}" PlaneCount="1">'
+            xml += '<UUID FileName="m.ome.tif">urn:uuid:1</UUID></TiffData>'
+            xml += f'<Plane TheZ="0" TheT="{t}" TheC="{c}" DeltaT="{50 * t + 9}" DeltaTUnit="ms"/>'
+        xml += "</Pixels></Image>"
+    settings = {"metadata": {"axes": "TCYX"}, "description": xml + "</OME>"}
+    with tifffile.TiffWriter("m.ome.tif", bigtiff=True, ome=False) as file:
+        for movie in PIXELS:
+            file.write(movie, photometric="minisblack", **settings)
+    data = read("m.ome.tif")
+    assert (stretches(data), data.dt, data.names) == (PIXELS.tolist(), 0.05, ("actin", "rho"))

@@ -68,7 +68,11 @@ class Movie(Table):
         if self.lengths.tolist() == [len(numbers)] and (np.diff(numbers) > 0).all():
             self._numbers = np.array(numbers, np.int64)
             if len(stamps) and np.isfinite(stamps).all() and np.ptp(stamps) > 0:
-                self._stamps = (np.sort(stamps) - np.min(stamps), unit, origin)
+                # Where the clock starts again, as in two stacks that were joined, a gap is left.
+                steps, usual = np.diff(stamps), abs(np.median(np.diff(stamps)))
+                pauses = np.where(steps < -2 * usual, 2 * usual - steps, 0)
+                stamps = np.sort(stamps + np.append(0, pauses.cumsum()))
+                self._stamps = (stamps - stamps[0], unit, origin)
 
     def numbers(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
         raise InputError("This is a movie, which has no column of states or times.")
@@ -91,7 +95,7 @@ class Movie(Table):
         frames = self.frames
         if chosen != list(range(self.shape[0])):
             frames = View((self.rows, len(chosen) * math.prod(self.shape[1:])), read)
-        frames = without_masked(frames, len(chosen), self.notes)
+        frames = without_masked(frames, len(chosen), self.notes, self.format.endswith("TIFF"))
         return Recording(frames, runs, self.notes), [self.headings[c] for c in chosen]
 
     def _stretches(self, options: ReadOptions) -> Stretches:

@@ -47,8 +47,9 @@ def file_numbers(parts: list[Part]) -> np.ndarray:
             "Each file holds one frame, but their names do not differ in a frame number alone. "
             "Name the files of one channel and plane, with each recording in a folder of its own."
         )
-    numbers = np.array([int(piece[differing[0]]) for piece in pieces])
-    return (numbers - numbers[0]) // max(np.gcd.reduce(np.diff(numbers)), 1)
+    rises = np.diff([int(piece[differing[0]]) for piece in pieces])
+    # The numbers may be time stamps, which jitter.
+    return np.append(0, np.ceil(rises / max(rises.min(), 1) - 0.2).cumsum()).astype(np.int64)
 
 
 def joined_parts(parts: list[Part], options: ReadOptions) -> Iterator[tuple[str, Table]]:

@@ -95,12 +95,15 @@ class StampCheck:
 
 def check_one_rate(intervals: np.ndarray, title: str, remedy: str, uneven: bool = False) -> None:
     """Refuse inexact stamps that are ``uneven``, or whose usual interval changes beyond jitter."""
-    usual, size = intervals, min(_STRETCH, len(intervals) // 3)
-    if size >= 3 and not uneven:
-        usual = np.median(intervals[len(intervals) % size :].reshape(-1, size), 1)
-        usual = np.append(np.median(intervals[:size]), usual)
-        jitter = np.median(np.abs(np.diff(intervals)))
-        uneven = np.ptp(usual) > _RATE_CHANGE * usual.min() + 10 * jitter / size**0.5
+    usual = intervals
+    # A brief change shows in short stretches, but only once the gaps are left out of them.
+    single = intervals[intervals < 1.5 * np.median(intervals)] if len(intervals) else intervals
+    for steps, longest in ((intervals, _STRETCH), (single, _STRETCH // 4)):
+        if (size := min(longest, len(steps) // 3)) >= 3 and not uneven:
+            usual = np.median(steps[len(steps) % size :].reshape(-1, size), 1)
+            usual = np.append(np.median(steps[:size]), usual)
+            jitter = np.median(np.abs(np.diff(steps)))
+            uneven = np.ptp(usual) > _RATE_CHANGE * usual.min() + 10 * jitter / size**0.5
     if uneven:
         raise InputError(
             f"The sampling in {title} is uneven: frames are {usual.min():.4g} apart in one place, "

@@ -4,6 +4,7 @@ Uncompressed stacks are memory-mapped. Large compressed ones are unpacked a few 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,9 @@ import numpy as np
 
 from torchep.errors import InputError
 from torchep.readers.formats import micromanager
+from torchep.readers.formats.safe_xml import walk_xml
 from torchep.readers.formats.tiff_pages import check_pixels, named_axes, page_array
-from torchep.readers.guards import damaged, extra, parsing, without_guesses
+from torchep.readers.guards import check_contents, damaged, extra, parsing, without_guesses
 from torchep.readers.movies import Movie
 from torchep.readers.options import ReadOptions
 from torchep.readers.parts import Part, file_numbers
@@ -34,6 +36,7 @@ def tables(path: Path, options: ReadOptions) -> Sequence[Table | Part]:
         with tifffile.TiffFile(path, **_ALONE) as file:
             if part := micromanager.part(file):
                 return [part]
+            _check_ome(file)
             # The OME metadata of a lone page may describe the other files of its movie.
             flags = {"is_ome": False} if file.is_ome and len(file.pages) == 1 else {}
             # Frames that were appended one at a time each describe themselves as a whole series.
@@ -45,6 +48,24 @@ def tables(path: Path, options: ReadOptions) -> Sequence[Table | Part]:
                 content = (list(image.pages), image.axes, image.shape, _imagej(file))
                 return [Part(_from_frames, None, content)]
             return [_movie(file, index, options) for index in chosen]
+
+
+def _check_ome(file: Any) -> None:
+    """Refuse metadata that passes a limit, before tifffile makes room for the planes in it."""
+    counts: dict[str, int] = defaultdict(int)
+
+    def visit(name: str, attributes: dict[str, str], depth: int) -> None:
+        if name.endswith("Pixels"):
+            counts["planned"] += math.prod(abs(int(attributes.get(f"Size{a}", 1))) for a in "TZC")
+        elif name.endswith("TiffData"):
+            counts["listed"] += abs(
+                int(attributes.get("PlaneCount", attributes.get("NumPlanes", 0)))
+            )
+
+    if file.ome_metadata:
+        walk_xml(file.ome_metadata.encode(), visit)
+        if (planes := max(counts.values(), default=0)) > len(file.pages):
+            check_contents(planes, 0)
 
 
 def _is_frame(series: Any, options: ReadOptions) -> bool:

@@ -1,12 +1,7 @@
-"""TrackMate's XML: the saved session, and the simpler "Export tracks to XML file".
-
-The file is streamed through expat. A document type is refused, so there is no entity to expand
-and nothing to fetch.
-"""
+"""TrackMate's XML: the saved session, and the simpler "Export tracks to XML file"."""
 
 from array import array
 from collections import defaultdict
-from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
@@ -15,8 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from torchep.errors import InputError
 from torchep.readers.cells import from_dataframe
+from torchep.readers.formats.safe_xml import walk_xml
 from torchep.readers.formats.unread import unread
-from torchep.readers.guards import check_contents, counted, damaged, parsing
+from torchep.readers.guards import counted, damaged, parsing
 from torchep.readers.options import ReadOptions
 from torchep.readers.stated import stated_by
 from torchep.readers.table import Table
@@ -36,27 +32,16 @@ class _Document:
     def __init__(self, text: bytes) -> None:
         self.values: dict[str, array[float]] = defaultdict(lambda: array("d"))
         self.settings: dict[str, str] = {}
-        self.depth, self.track = 0, 0.0
-        parser = expat.ParserCreate("utf-8")
-        parser.StartDoctypeDeclHandler = self._refuse_entities
-        parser.StartElementHandler, parser.EndElementHandler = self._open, self._close
-        parser.Parse(text.lstrip(), True)
+        self.track = 0.0
+        walk_xml(text, self._open)
 
     def rows(self, element: str) -> pd.DataFrame:
         columns = ["track", *_KEPT[element]]
         values = np.array(self.values[element]).reshape(-1, len(columns))
         return pd.DataFrame(values, columns=columns)
 
-    def _refuse_entities(self, *_: object) -> None:
-        raise unread(
-            "XML with a document type, whose entities could fill the memory or name other files",
-            "Delete the <!DOCTYPE ...> declaration, or export the spots as CSV",
-        )
-
-    def _open(self, name: str, attributes: dict[str, str]) -> None:
-        self.depth += 1
-        check_contents(0, self.depth)
-        if self.depth == 1 and name not in ("TrackMate", "Tracks"):
+    def _open(self, name: str, attributes: dict[str, str], depth: int) -> None:
+        if depth == 1 and name not in ("TrackMate", "Tracks"):
             raise unread("XML that TrackMate did not write", "Export the table of spots as CSV")
         if name in ("Tracks", "Model"):
             self.settings = {key.lower(): value for key, value in attributes.items()}
@@ -65,9 +50,6 @@ class _Document:
         elif name in _KEPT:
             numbers = [float(attributes.get(key, "nan")) for key in _KEPT[name]]
             self.values[name].extend([self.track, *numbers])
-
-    def _close(self, name: str) -> None:
-        self.depth -= 1
 
 
 def tables(text: bytes, options: ReadOptions) -> list[Table]:
