@@ -151,3 +151,14 @@ def test_a_row_without_numbers_below_the_header_is_noted():
     assert "Skipped line 2" in said(
         read(written("x,y\n?,?\n" + TABLE.to_csv(index=False, header=False)))
     )
+
+
+def test_times_of_day_go_on_past_midnight_only_in_rows_that_are_in_order():
+    assert_holds(read(written(dated("30s", time="%H:%M:%S"))), STRETCHES)
+    day = TABLE.assign(time=pd.date_range("2001", periods=800, freq="100s").strftime("%H:%M:%S"))
+    assert_holds(read(written(day.sample(frac=1, random_state=0))), [X])
+
+
+def test_a_dash_in_the_row_of_units_leaves_the_unit_in_the_heading():
+    rows = TABLE.assign(t=0.5 * TABLE.index).to_csv(index=False, header=False)
+    assert read(written("x,y,time (ms)\n-,-,-\n" + rows)).source["units"]["time"] == "ms"

@@ -55,6 +55,20 @@ LAYOUTS = {
         duration_ms=1000 * TRUE.dwell
     ),
     "numbered events": columns(state="state", dwell="dwell").assign(step=range(400)),
+    "bouts": columns(bout_start="start", bout_end="stop", state="state"),
+    "the time in a state": columns(state="state", time_in_state="dwell"),
+    "times of day past midnight": DATES.dt.strftime("%H:%M:%S.%f")
+    .unstack()
+    .assign(state=TRUE.state),
+    "minutes and seconds": TRUE[["state"]].assign(
+        time=[f"{t // 60:02.0f}:{t % 60:06.3f}" for t in TRUE.start]
+    ),
+    "point events among states": pd.concat(
+        [
+            TRUE[["start", "stop", "state"]].assign(type="STATE"),
+            columns(TRUE[::50], start="stop", stop="stop").assign(state="sneeze", type="POINT"),
+        ]
+    ).sort_values("start"),
     "dates": DATES.unstack().assign(state=TRUE.state),
     "rows that start and stop": start_and_stop_rows(TRUE),
     "tabs around words": TRUE[["state", "dwell"]]
@@ -220,3 +234,22 @@ def test_a_first_row_without_a_time_does_not_vanish():
     table = columns(time="start", state="state")
     with pytest.raises(InputError, match="no time in line 2"):
         states(table.assign(time=table.time.where(table.index > 0)))
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        (LAYOUTS["from, to and dwell"][::-1], "oldest first"),
+        (TRUE[["state", "dwell"]].sort_values("state"), "grouped by state"),
+    ],
+)
+def test_dwells_that_are_not_in_order_of_time_are_refused(table, cause):
+    with pytest.raises(InputError, match=cause):
+        states(table)
+
+
+def test_a_header_that_comes_again_begins_a_track():
+    tracks = [visits(50, seed) for seed in range(4)]
+    data = states("".join(t[["state", "dwell"]].to_csv(index=False) for t in tracks))
+    assert sequences(data) == as_sequences(*tracks)
+    assert "3 repeated headers" in said(data)

@@ -44,6 +44,28 @@ def test_a_pause_among_inexact_stamps_is_a_gap(flags):
     assert data.dt == pytest.approx(0.04, rel=1e-3)
 
 
+@pytest.mark.parametrize("title", ["", "sep=,\n", "Night 2,\n,\n"])
+@pytest.mark.parametrize(
+    "format", ["%H:%M:%S", "%I:%M:%S %p", "%d %b %Y %H:%M:%S", "%Y%m%d %H%M%S"]
+)
+def test_the_epochs_of_a_night_are_one_stretch(format, title):
+    clock = pd.date_range("2020-01-31 22:00", periods=600, freq="30s").strftime(format)
+    data = states(title + pd.DataFrame({"stage": STATES, "time": clock}).to_csv(index=False))
+    assert (sequences(data), data.dt) == (as_sequences(STATES), 30)
+
+
+def test_a_blank_line_among_words_and_dates_is_skipped():
+    clock = pd.date_range("2020-01-31", periods=600, freq="30s")
+    text = TABLE[["state"]].assign(time=clock).to_csv(index=False).replace("\n", "\n\n", 3)
+    assert sequences(states(text)) == as_sequences(STATES)
+
+
+def test_an_accent_is_one_label_however_it_is_composed():
+    labels = TABLE.state.replace("walk", "\u00e9veil")
+    mixed = labels.mask((TABLE.frame < 300) & (TABLE.state == "walk"), "e\u0301veil")
+    assert sequences(states(TABLE.assign(state=mixed))) == as_sequences(labels)
+
+
 def test_a_frame_rate_that_changes_is_refused():
     times = np.where(TABLE.frame < 400, 0.04, 0.08).cumsum()
     with pytest.raises(InputError, match="uneven"):

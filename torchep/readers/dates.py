@@ -14,6 +14,9 @@ from torchep.readers.options import ReadOptions, switched_off
 
 _DURATION = r"(\d+ days? )?\d+:\d\d:\d\d(\.\d*)?"
 _TIME_OF_DAY = r"\d\d?:\d\d(:\d\d([.,]\d*)?)?( ?[AaPp][Mm])?"
+_TWELVE_HOURS = r"\d\d?:\d\d(:\d\d(\.\d*)?)? ?[AaPp][Mm]"
+# Without its fraction, this could as well be hours and minutes.
+_MINUTES = r"\d+:\d\d\.\d+"
 _YEAR_LAST = r"(\d\d?)[/. -](\d\d?|[A-Za-z]{3})[/. -](\d{4}|\d\d)\.?(?:[ T]+(\d.*))?"
 _DATE = re.compile(rf"\d{{4}}[/-]\d\d?[/-]\d\d?([ T].*)?|{_YEAR_LAST}")
 # For each part of a date: what it may be called, and its least and greatest value.
@@ -36,11 +39,25 @@ def as_times(series: pd.Series, notes: list[str]) -> pd.Series | None:
     with suppress(ValueError, TypeError, OverflowError):
         texts = series.astype("string").str.strip().str.replace(",", ".")
         if texts.dropna().str.fullmatch(_DURATION).all():
-            return pd.to_timedelta(texts)
+            return _past_midnight(pd.to_timedelta(texts), notes)
+        if texts.dropna().str.fullmatch(_MINUTES).all():
+            return pd.to_timedelta("0:" + texts)
+        if texts.dropna().str.fullmatch(_TWELVE_HOURS).all():
+            return _past_midnight(_time_of_day(texts), notes)
         if texts.dropna().str.fullmatch(_YEAR_LAST).all():
             return _year_last(texts, notes)
         return pd.to_datetime(texts, format="ISO8601", utc=True)
     return None
+
+
+def _past_midnight(times: pd.Series, notes: list[str]) -> pd.Series:
+    """Add a day wherever times that are in order fall from late at night to early morning."""
+    steps = times.ffill().diff().dt.total_seconds()
+    wraps = steps.between(-_DAY, -_DAY * 5 / 6)
+    if not wraps.any() or (steps < 0).mean() > 0.1:
+        return times
+    notes.append("The times of day pass midnight, and were counted on into the next day.")
+    return times + pd.to_timedelta(wraps.cumsum(), "D")
 
 
 def _year_last(texts: pd.Series, notes: list[str]) -> pd.Series | None:

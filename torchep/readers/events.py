@@ -197,6 +197,12 @@ class StateRows:
         if self.kind == "events":
             first = np.flatnonzero(~joined | (np.diff(codes, prepend=np.nan) != 0))
             if merged := len(codes) - len(first):
+                visits = np.unique(combined([track, codes]))
+                if self.listed and merged > FEWEST_STEPS * len(first) and len(visits) == len(first):
+                    raise InputError(
+                        "The dwell times are grouped by state, so the order of the visits is lost. "
+                        "Export them in order of time, or with the time at which each starts."
+                    )
                 table.notes.append(f"Merged {counted(merged, 'row')} with the same state before.")
             waits = np.add.reduceat(waits, first)
             codes, track, joined = codes[first], track[first], joined[first]
@@ -212,11 +218,12 @@ class StateRows:
         table, rows, clock = self.table, self.rows, self.clock or 0
         if len(rows) < table.rows:
             row = int(np.setdiff1d(np.arange(table.rows), rows)[0])
-            name = (
-                "track" if np.isnan(table.full_labels(self.roles.tracks, row + 1)[-1]) else "time"
+            c = next(
+                (c for c in self.roles.tracks if np.isnan(table.labels(c, row, row + 1))), clock
             )
             raise InputError(
-                f"There is no {name} in {table.place(row)}. Fill it in, or delete the row."
+                f"There is no {'time' if c == clock else 'track'} in {table.place(row)}, "
+                f"{table.title(c)}. Fill it in, or delete the row."
             )
         back = np.flatnonzero((np.diff(rows) < 0) & self.inside[:-1])
         if len(back) and not self.listed and not self._agreement():
@@ -335,7 +342,16 @@ class StateRows:
             return self.inside
         values = [state_values(self.table, c)[self.rows].astype(object) for c in pair]
         before, after = encoded(np.concatenate(values))[0].reshape(2, -1)
-        return ~(np.abs(np.roll(before, -1) - after) > 0)
+        broken = self.inside & (np.abs(np.roll(before, -1) - after) > 0)
+        # The pairs that are left would then only fit by chance.
+        if broken.sum() > max(self.inside.sum() / 3, FEWEST_STEPS):
+            raise InputError(
+                f"{broken.sum():,} jumps, such as that in "
+                f"{self.table.place(self.rows[broken.argmax()])}, end in another state than the "
+                "next one starts from. Put the rows in order of time, oldest first, or name the "
+                "column of tracks with --track_column."
+            )
+        return ~broken
 
     def _unit(self) -> tuple[float, TimeStep]:
         """Return the factor that turns the intervals into times, and where those come from."""

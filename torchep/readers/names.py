@@ -56,11 +56,13 @@ _SUBJECT = re.compile(
 )
 _WHEN = "(t|times?|timestamp|frames?)?"
 _SPANS = {
-    "start": re.compile(f"{_WHEN}(start|onset|begin|entry){_WHEN}"),
-    "end": re.compile(f"{_WHEN}(stop|end|offset|finish|exit){_WHEN}"),
-    "dwell": re.compile(
-        f"(state|bout|event)?(dur(ation)?|dwell|wait(ing)?|life|sojourn|residence|holding){_WHEN}s?"
-    ),
+    kind: re.compile(f"(bout|event)?{pattern}{_WHEN}s?")
+    for kind, pattern in {
+        "start": f"{_WHEN}(start|onset|begin|entry)",
+        "end": f"{_WHEN}(stop|end|offset|finish|exit)",
+        "dwell": "(state)?(dur(ation)?|dwell|wait(ing)?|life|sojourn|residence|holding"
+        "|timeinstate)",
+    }.items()
 }
 # Quantities that trackers measure beside the position.
 _MEASUREMENT = re.compile(

@@ -360,7 +360,7 @@ def _assign_clocks(
         if not all(math.isclose(steps[c], steps[times[0]], rel_tol=1e-3) for c in times):
             raise InputError(
                 f"Columns {listing(map(table.handle, times))} all rise evenly, so each could be "
-                "the time. Name it with --time_column, and the coordinates with --columns."
+                "the time. Name it with --time_column, and any coordinates with --columns."
             )
         roles.time, roles.guessed = times[0], True
         heading = table.headings[roles.time]

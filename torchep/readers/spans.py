@@ -103,14 +103,19 @@ def _in_frames(table: Table, column: int) -> bool:
 
 
 def _pair_rows(table: Any, column: int, options: ReadOptions) -> None:
-    """Where each event has a row for its start and one for its stop, make one row of the two."""
-    status = status_column(table)
+    """Drop point events. Where an event has a row for its start and one for its stop, join them."""
+    if (status := status_column(table)) in (None, column):
+        return
+    words = np.array([plain(str(word)) for word in state_values(table, status)])
+    if (points := words == "point").any():
+        table.notes.append(f"Dropped {counted(points.sum(), 'point event')} without a duration.")
+        table.keep_rows(~points)
+        words = words[~points]
     clocks = [c for c in table.unused([column]) if table.kind(c) == "time"]
     if options.time_column is not None and not switched_off(options.time_column):
         clocks = [table.find(options.time_column, "time_column")]
-    if status in (None, column) or not clocks:
+    if "start" not in words or not clocks:
         return
-    words = np.array([plain(str(word)) for word in state_values(table, status)])
     names = [c for c in table.unused([column]) if names_a_subject(table.headings[c])]
     keys = [*(asked_tracks(table, options.track_column) or names), column]
     key, times = table.full_labels(keys, table.rows), table.times(clocks[0], 0, table.rows)
@@ -123,8 +128,6 @@ def _pair_rows(table: Any, column: int, options: ReadOptions) -> None:
         )
     ends = np.full(table.rows, np.nan)
     ends[starts] = times[stops]
-    if points := int(np.sum(words == "point")):
-        table.notes.append(f"Dropped {counted(points, 'point event')}, which have no duration.")
     table.decisions.append(f"Paired each start in {table.title(status)} with its stop.")
     table.replace(clocks[0], times)
     table.kinds[status] = "date"

@@ -132,11 +132,12 @@ def label_doubts(labels: list[str], options: ReadOptions) -> list[str]:
 
 
 def status_column(table: Table) -> int | None:
-    """Return the column that says whether each row starts or stops its state, if there is one."""
+    """Return any column that calls each row a point event, a state, or its start or stop."""
     for c in table.unused([]):
-        if not table.is_numeric(c) and plain(table.cell(c, 0)) in ("start", "stop", "point"):
+        first = "" if table.is_numeric(c) else plain(table.cell(c, 0))
+        if first in ("start", "stop", "point", "state"):
             words = {plain(str(word)) for word in set(state_values(table, c))}
-            if words - {"point"} == {"start", "stop"}:
+            if words - {"point"} == {"start", "stop"} or words == {"point", "state"}:
                 return c
     return None
 

@@ -9,6 +9,7 @@ from torchep.readers import guess
 from torchep.readers.arrays import array_table
 from torchep.readers.cells import MISSING, CellTable
 from torchep.readers.dates import add_calendar
+from torchep.readers.guards import counted
 from torchep.readers.lost import note_unmatched
 from torchep.readers.names import BOOKKEEPING
 from torchep.readers.options import ReadOptions, switched_off
@@ -24,6 +25,7 @@ def tidied(table: Any, options: ReadOptions) -> Table:
         note_unmatched(table, [word for word in words if word not in found])
     states = options.state_column is not None
     if not table.exact:
+        _split_at_headers(table)
         drop_summaries(table, states)
     if options.axes == ("time", "batch"):
         return _columns_as_tracks(table, options)
@@ -43,6 +45,21 @@ def tidied(table: Any, options: ReadOptions) -> Table:
         turned = array_table({"": matrix}, table.format, options)
     turned.stated, turned.notes = table.stated, table.notes
     return turned
+
+
+def _split_at_headers(table: CellTable) -> None:
+    """Begin a new track wherever the header comes again, as it does in files that were joined."""
+    named = [
+        (s, heading) for s, heading in zip(table.series, table.headings, strict=True) if heading
+    ]
+    if not named or len(table.lengths) > 1 or any(s.dtype.kind != "O" for s, _ in named):
+        return
+    headers = np.all([s.astype(str).str.strip() == heading for s, heading in named], 0)
+    if headers.any() and not headers.all():
+        parts = np.cumsum(headers)[~headers]
+        table.keep_rows(~headers)
+        table.lengths = np.unique(parts, return_counts=True)[1]
+        table.notes.append(f"Began a new track at {counted(headers.sum(), 'repeated header')}.")
 
 
 def _columns_as_tracks(table: CellTable, options: ReadOptions) -> Table:

@@ -80,7 +80,7 @@ def parse_text(text: bytes, decimal: str | None, empty: frozenset[str] = MISSING
     table = CellTable(layout.headings, series, "text", lines, layout.decimal, decimal is not None)
     table.notes += layout.notes
     for i, unit in enumerate(layout.units[: len(series)]):
-        table.units[i] = unit or table.units[i]
+        table.units[i] = unit if unit.strip("-") else table.units[i] or unit
     table.stated = stated_in_text([line.decode() for line in head[: layout.first]])
     if layout.poses:
         mark_poses(table, layout.poses)

@@ -54,6 +54,8 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     separator = min(_SEPARATORS, key=lambda s: _misfit(with_digits[-_BODY_LINES:], s))
     if separator == " " and _is_tabbed(with_digits[-_BODY_LINES:]):
         separator = "\t"
+    elif separator == " ":
+        separator = _headed_by([lines[i] for i in content]) or separator
     layout = _read_head(lines, content, comments, separator)
     if separator == "," and len(layout.headings) == 2:
         rows = [lines[i].strip() for i in content if i >= layout.first]
@@ -127,6 +129,19 @@ def _is_tabbed(lines: list[str]) -> bool:
     phrases = [cell.split() for row in rows for cell in row if _sort_of(cell) == "text"]
     numbers = any(_count(p, "number") == len(p) or re.search(r"\d[.,]\d", p[-1]) for p in phrases)
     return len(set(map(len, rows))) == 1 and _count(rows[0], "number") > 0 and not numbers
+
+
+def _headed_by(lines: list[str]) -> str | None:
+    """Return the comma or semicolon that parts a header and all the last rows into as many cells.
+
+    Spaces then lie within the cells, as in "31 Jan 2020".
+    """
+    headers = [line for line in lines[:10] if not re.search(r"\d", line)]
+    for mark in ";,":
+        width, *others = {len(_split(line, mark)) for line in lines[-_BODY_LINES:]}
+        if width > 1 and not others and any(len(_split(h, mark)) == width for h in headers):
+            return mark
+    return None
 
 
 def _read_head(lines: list[str], content: list[int], comments: set[int], separator: str) -> Layout:
