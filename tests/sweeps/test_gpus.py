@@ -17,9 +17,9 @@ from torchep.sweeps.plan import plan_sweep
 
 # Takes the place of a worker, and needs no torch. In a pool it waits for the other to begin.
 WORKER = """
-import json, os, pathlib, sys, time
-for line in sys.stdin:
-    folder = pathlib.Path(json.loads(line))
+import os, pickle, sys, time
+while sys.stdin.buffer.peek():
+    folder, _ = pickle.load(sys.stdin.buffer)
     (folder / "gpus").write_text(os.environ.get("CUDA_VISIBLE_DEVICES", "all"))
     while len(list(folder.parent.glob("*/gpus"))) < 2 and not (folder / "job").exists():
         time.sleep(0.01)
@@ -36,7 +36,7 @@ def _two_gpus(monkeypatch):
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     monkeypatch.setattr(pool, "_COMMAND", (sys.executable, "-c", WORKER))
     run = pool.Worker.run
-    monkeypatch.setattr(pool.Worker, "run", lambda w, f: (run(w, f), write_result(f, {})))
+    monkeypatch.setattr(pool.Worker, "run", lambda w, f, _: (run(w, f), write_result(f, {})))
 
 
 def seen(out):

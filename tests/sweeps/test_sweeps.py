@@ -17,28 +17,11 @@ from torchep import InputError
 from torchep.cli import main
 from torchep.config import load_config, runs
 from torchep.sweeps import pool, run_sweep
-from torchep.sweeps import run as entry
 from torchep.sweeps.folder import claimed, is_finished, read_result
 from torchep.sweeps.plan import plan_sweep
 from torchep.sweeps.plot import summary_figure
 from torchep.sweeps.tables import summary_text
 from torchep.sweeps.worker import run_trial
-
-
-@pytest.fixture
-def ran(monkeypatch):
-    """Runs trials in this process, without the plot, and lists them."""
-    names = []
-
-    def here(folders, *_):
-        for folder in folders:
-            names.append(folder.name)
-            run_trial(folder)
-            yield folder
-
-    monkeypatch.setattr(entry, "run_in_pool", here)
-    monkeypatch.setattr(entry, "plot_summary", lambda *_: None)
-    return names
 
 
 def finished(out):
@@ -70,6 +53,10 @@ def test_the_summary_averages_over_seeds(undisturbed):
     assert (warm["system.t_cold"], warm["trials"], warm["failed"]) == ("125", "3", "0")
     assert float(warm["entropy_production.mean"]) == pytest.approx(np.mean(values))
     assert float(warm["entropy_production.sem"]) == pytest.approx(np.std(values, ddof=1) / 3**0.5)
+    own = np.linalg.norm([row["entropy_production.stderr"] for row in rows[3:]]) / 3
+    stderr = max(own, float(warm["entropy_production.sem"]))
+    assert float(warm["entropy_production.stderr"]) == pytest.approx(stderr)
+    assert warm["method"] == "overdamped"
     assert (out / "summary.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -135,7 +122,7 @@ def test_a_failed_trial_is_recorded_and_tried_again(tmp_path, ran, capfd):
 def test_a_trial_that_kills_its_worker_does_not_stop_the_rest(tmp_path, monkeypatch):
     script = (
         "import os\nfrom torchep.sweeps import worker\n"
-        "def trial(folder):\n"
+        "def trial(folder, _):\n"
         "    if 'seed: 0' in (folder / 'config.yaml').read_text(): os.kill(os.getpid(), 9)\n"
         "    free = os.path.samestat(os.fstat(0), os.stat(os.devnull))\n"
         "    worker.write_result(folder, {'threads': os.environ['OMP_NUM_THREADS'], 'in': free})\n"
@@ -227,6 +214,29 @@ def test_results_of_a_changed_data_file_are_never_mixed_in(tmp_path, ran):
     assert "changed after the sweep began" in read_result(trial)["error"]
 
 
+def test_a_pattern_or_a_folder_gives_a_trial_for_each_file(tmp_path, ran):
+    folder = tmp_path / "a long name, with [brackets]" / "recordings"
+    (folder / "older").mkdir(parents=True)
+    (folder / ".hidden").touch()
+    for seed, name in enumerate(["b", "a", "older/c"]):
+        np.save(folder / f"{name}.npy", torchep.BeadSpring().simulate(2000, 0.02, seed=seed))
+    config = folder.parent / "sweep.yaml"
+
+    def write(files):
+        sweep = {"data.files": files}
+        config.write_text(json.dumps({"data": {"dt": 0.02}, "field": "linear", "sweep": sweep}))
+        return config
+
+    rows = run_sweep(write("recordings"), tmp_path / "out", overrides={"kernel": False})
+    assert [row["data.files"] for row in rows] == [str(folder / "a.npy"), str(folder / "b.npy")]
+    assert not any(row["simulated"] for row in rows)
+    assert "recordings/b.npy" in summary_text(rows).splitlines()[-1]
+    more = run_sweep(write(["recordings/**/*.npy"]), tmp_path / "out", overrides={"kernel": False})
+    assert (more[:2], more[2]["status"], len(ran)) == (rows, "ok", 3)
+    with pytest.raises(InputError, match=r"no file in .* matches \*.csv"):
+        plan_sweep(write("recordings/*.csv"), {})
+
+
 def test_a_folder_in_use_or_of_another_kind_is_refused(tmp_path):
     out = tmp_path / "out"
     with claimed(out, plan_sweep(PAIR, {})[0], False), pytest.raises(InputError, match="Another"):
@@ -271,7 +281,7 @@ def test_a_sweep_of_the_first_release_resumes_and_gets_verdicts(tmp_path, ran):
     expected = ["estimate", "doubtful", "lower_bound", "doubtful"]
     for name in ("results.csv", "summary.csv"):
         assert [row["verdict"] for row in table(out / name)] == expected
-    assert {row["version"] for row in rows} == {"0.1.0"}
+    assert {(row["version"], row["method"]) for row in rows} == {("0.1.0", "overdamped")}
     assert "mix" not in summary_text(rows)
     longer = run_sweep(RUN | {"sweep": sweep | {"seed": [0, 1]}}, out)
     assert ([row["verdict"] for row in longer[::2]], len(ran)) == (expected, 4)

@@ -2,6 +2,8 @@ import io
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.sweeps.helpers import table
 from torchep.sweeps.plot import summary_figure
 from torchep.sweeps.tables import SUMMARISED, figures_of, summarise, summary_text, write_csv
@@ -13,6 +15,34 @@ def test_a_row_holds_the_total_over_time_and_not_the_curve():
     figures = {key: value for key, value in figures_of(report).items() if "in_time" in key}
     assert figures["in_time.total.value"] == report["in_time"]["total"]["value"]
     assert all(key.startswith("in_time.total.") for key in figures)
+
+
+@pytest.mark.parametrize("figure", ["entropy_production", "per_unit", "in_time.total"])
+@pytest.mark.parametrize(
+    ("values", "simulated", "expected"),
+    [
+        ([2.0], True, 0.04),
+        ([1.993, 2.007], True, 0.04 / 2**0.5),
+        # Seeds that share one recording share its error.
+        ([1.993, 2.007], False, 0.04),
+        ([1.5, 2.5], True, 0.5),
+    ],
+)
+def test_a_mean_has_the_errors_of_its_trials(figure, values, simulated, expected):
+    rows = [
+        {"trial": "t", "seed": seed, "status": "ok", "verdict": "estimate", "version": "1"}
+        | dict.fromkeys(SUMMARISED.values())
+        | {"method": method, "simulated": simulated}
+        | {f"{figure}.value": value, f"{figure}.stderr": 0.04}
+        for seed, (value, method) in enumerate(zip(values, ["overdamped", "general"], strict=False))
+    ]
+    (summary,) = summarise(rows)
+    assert summary[f"{figure}.stderr"] == pytest.approx(expected)
+    assert summary["method"] == ("general overdamped" if values[1:] else "overdamped")
+    header, line = summary_text(rows).splitlines()[1:]
+    assert figure in header
+    assert f"+/- {expected:.2g}" in line
+    assert summary["method"] in line
 
 
 def test_a_mean_has_the_worst_verdict_of_the_rates_in_it():

@@ -12,6 +12,7 @@ from torchep.config.schema import (
     SECTIONS,
     SHORTHANDS,
     Config,
+    Own,
     SystemSpec,
     config_keys,
 )
@@ -76,6 +77,11 @@ def with_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) ->
 
 def section_of(document: Mapping[str, Any], section: str) -> Mapping[str, Any]:
     value = document.get(section)
+    if isinstance(value, Own):
+        raise InputError(
+            f"The {section} is your own {value.name}, which has no keys to set. Build an object "
+            f"for each setting, and list those under sweep.{section}."
+        )
     if value is None or isinstance(value, Mapping):
         return value or {}
     if section in SHORTHANDS:
@@ -111,7 +117,14 @@ def to_config(document: Mapping[str, Any]) -> Config:
             raise InputError(f"In a config, write {name} as an indented {key} under '{section}:'.")
         if name not in types:
             raise unknown("key", name, [*keys, "sweep", "launcher", "format_version"])
-        if name != "system" and name not in SECTIONS:
+        if isinstance(value, Mapping) and "python_object" in value:
+            raise InputError(
+                f"This config's {name} was a Python object, and a config cannot name code. Give "
+                "the object to run_sweep again, or to torchep.estimate."
+            )
+        if isinstance(value, Own):
+            parts[name] = value
+        elif name != "system" and name not in SECTIONS:
             parts[name] = convert(value, types[name], name)
         elif name != "system" and value is not None:
             parts[name] = build_section(SECTIONS[name], section_of(document, name), name, keys)
@@ -119,7 +132,7 @@ def to_config(document: Mapping[str, Any]) -> Config:
         files = tuple(os.path.abspath(os.path.expanduser(file)) for file in parts["data"].files)
         parts["data"] = dataclasses.replace(parts["data"], files=files)
     # Last, as it imports torch: other mistakes are reported without that wait.
-    if document.get("system") is not None:
+    if document.get("system") is not None and "system" not in parts:
         parts["system"] = SystemSpec.from_mapping(section_of(document, "system"))
         parts["system"].build()
     return Config(**parts)

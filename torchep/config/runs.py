@@ -4,7 +4,7 @@ from dataclasses import asdict, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import torchep
-from torchep.config.schema import Config, Data
+from torchep.config.schema import Config, Data, Own
 from torchep.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def run(config: Config, *, progress: bool | None = None, exports: bool = False) 
     if x is None:
         simulation = simulation_arguments(config)
         x, dt = system.simulate(**simulation), simulation["dt"]
-    options = {name: value for name, value in vars(config).items() if name not in _SOURCES}
+    options = _options(config)
     options["period"] = _period(config, system)
     options["dynamics"] = _dynamics(config, system)
     options["layout"] = _layout(config, system)
@@ -50,8 +50,9 @@ def check(config: Config) -> None:
     )
     if _dynamics(config, system) == "discrete" and data.kind == "positions":
         data = States(**vars(data._outline()), labels=())
-    names = {option.name for option in fields(Request)} & vars(config).keys()
-    planned(checked_request(data, period, **{name: getattr(config, name) for name in names}))
+    names = {option.name for option in fields(Request)}
+    options = {name: value for name, value in _options(config).items() if name in names}
+    planned(checked_request(data, period, **options))
 
 
 def mean_exact_rate(config: Config, system: Any) -> float:
@@ -79,6 +80,11 @@ def simulation_arguments(config: Config) -> dict[str, Any]:
             "--simulation.steps and --simulation.dt."
         )
     return {**asdict(config.simulation), "seed": config.seed, "device": config.device}
+
+
+def _options(config: Config) -> dict[str, Any]:
+    options = {name: value for name, value in vars(config).items() if name not in _SOURCES}
+    return options | ({"field": config.field.build()} if isinstance(config.field, Own) else {})
 
 
 def _measured(config: Config) -> "Trajectories":

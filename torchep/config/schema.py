@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -88,6 +88,20 @@ class SystemSpec:
 
 
 @dataclass(frozen=True)
+class Own:
+    """A system or a module that a sweep was given in Python. A file gets only its class and hash.
+
+    ``build`` returns the object, ``pickled`` is for the workers, and ``label`` for the tables.
+    """
+
+    name: str
+    sha256: str
+    build: Callable[[], Any] = dataclasses.field(repr=False)
+    pickled: bytes = dataclasses.field(repr=False)
+    label: Any = None
+
+
+@dataclass(frozen=True)
 class Simulation:
     """How much to simulate.
 
@@ -153,6 +167,7 @@ class Config:
         cycle: the period of periodic driving, in time units: give the rate over one cycle.
     """
 
+    # Within a sweep, and nowhere else, an ``Own`` may stand for the system or the field.
     system: SystemSpec | None = None
     simulation: Simulation | None = None
     data: Data | None = None
@@ -192,8 +207,11 @@ class Config:
     def to_dict(self) -> dict[str, Any]:
         """The resolved config: every key with its value, as a config file would hold it."""
         document = {"format_version": FORMAT_VERSION, **dataclasses.asdict(self)}
-        if self.system is not None:
+        if isinstance(self.system, SystemSpec):
             document["system"] = {"kind": self.system.kind, **self.system.parameters}
+        for name, value in vars(self).items():
+            if isinstance(value, Own):
+                document[name] = {"python_object": value.name, "sha256": value.sha256}
         for key in _NOT_IN_CONFIGS:
             section, name = key.split(".")
             document[section].pop(name, None)

@@ -8,7 +8,7 @@ import shutil
 import subprocess
 import time
 import uuid
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from torchep.sweeps.folder import (
     write_record,
     write_result,
 )
+from torchep.sweeps.objects import Pickles
 from torchep.sweeps.pool import Worker
 
 # Slurm's default MaxArraySize is 1001.
@@ -32,10 +33,12 @@ ARRAY_SIZE = 1000
 SQUEUE_ATTEMPTS = 6
 
 
-def run_job(folder: str, threads: int, gpus: str | None = None) -> None:
+def run_job(
+    folder: str, threads: int, gpus: str | None = None, pickles: Pickles | None = None
+) -> None:
     """Run one trial as a job, in the same kind of worker process as the local pool uses."""
     with closing(Worker(threads, gpus)) as worker:
-        worker.run(Path(folder))
+        worker.run(Path(folder), pickles)
 
 
 def check_launcher(launcher: Launcher) -> None:
@@ -54,7 +57,7 @@ def check_launcher(launcher: Launcher) -> None:
 
 
 def run_as_jobs(
-    folders: list[Path], out: Path, launcher: Launcher, shares: Sequence[str] = ()
+    folders: Mapping[Path, Pickles], out: Path, launcher: Launcher, shares: Sequence[str] = ()
 ) -> Generator[Path, None, None]:
     """Yield each trial as it ends. The jobs go on if the generator is closed."""
     jobs = (
@@ -82,7 +85,7 @@ def run_as_jobs(
                 write_result(folder, {}, error)
             del open_trials[folder]
             yield folder
-        waiting = [folder for folder in open_trials if folder not in launched]
+        waiting = {folder: folders[folder] for folder in open_trials if folder not in launched}
         launched.update(jobs.submit(waiting, running=len(active)))
         if open_trials:
             time.sleep(jobs.poll)
@@ -116,12 +119,12 @@ class _SlurmJobs:
             queued.update(self.arrays.get(array, [])[position : position + 1])
         return {folder for folder in folders if folder.name in queued}
 
-    def submit(self, folders: list[Path], running: int) -> list[Path]:
+    def submit(self, folders: Mapping[Path, Pickles], running: int) -> list[Path]:
         import submitit
 
         launcher = self.launcher
         for start in range(0, len(folders), ARRAY_SIZE):
-            part = folders[start : start + ARRAY_SIZE]
+            part = list(folders)[start : start + ARRAY_SIZE]
             name = f"torchep-{uuid.uuid4().hex[:12]}"
             self.arrays[name] = [folder.name for folder in part]
             write_record(self.record, arrays=self.arrays)
@@ -141,13 +144,14 @@ class _SlurmJobs:
                 constraint=launcher.constraint,
             )
             try:
-                executor.map_array(run_job, list(map(str, part)), [launcher.threads] * len(part))
+                jobs = [(str(folder), launcher.threads, None, folders[folder]) for folder in part]
+                executor.map_array(run_job, *zip(*jobs, strict=True))
             except submitit.core.utils.FailedJobError as error:
                 raise InputError(
                     f"Slurm refused the jobs: {str(error).strip()}\n"
                     "Check the launcher's settings, and run the same command again."
                 ) from error
-        return folders
+        return list(folders)
 
     def _squeue(self) -> str:
         command = ["squeue", "--noheader", "--array", "--all", "--format=%j %K"]
@@ -185,12 +189,12 @@ class _LocalJobs:
     def active(self, folders: list[Path]) -> set[Path]:
         return {folder for folder in folders if self._running(folder)}
 
-    def submit(self, folders: list[Path], running: int) -> list[Path]:
-        part = folders[: max(self.launcher.at_once - running, 0)]
+    def submit(self, folders: Mapping[Path, Pickles], running: int) -> list[Path]:
+        part = list(folders)[: max(self.launcher.at_once - running, 0)]
         for folder in part:
             self.taken = {f: share for f, share in self.taken.items() if self._running(f)}
             share = self.taken[folder] = min(self.shares, key=list(self.taken.values()).count)
-            job = run_job, str(folder), self.launcher.threads, share
+            job = run_job, str(folder), self.launcher.threads, share, folders[folder]
             self.jobs[folder] = self.executor.submit(*job)
         return part
 

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from torchep import __version__
 from torchep.atomic import write_text
 from torchep.errors import InputError, damage_errors
+from torchep.sweeps.objects import Pickles, pickles_of
 from torchep.sweeps.plan import SweepTrial
 from torchep.typed_values import convert
 from torchep.versions import check_format_version
@@ -21,6 +22,10 @@ FORMAT_VERSION = 1
 TABLES = ("results.csv", "summary.csv", "summary.png", "summary.pdf")
 _MAX_RECORD_BYTES = 2**28
 _REMEDY = "Delete that file and run the same command again."
+_OWN_CHANGED = (
+    ", or your object's code, settings or first weights have (to repeat those weights, call "
+    "torch.manual_seed before you build a module)"
+)
 
 
 def read_record(path: Path, **types: Any) -> dict[str, Any] | None:
@@ -65,8 +70,8 @@ def trial_lock(trial: Path) -> FileLock:
 
 
 @contextmanager
-def claimed(out: Path, trials: list[SweepTrial], overwrite: bool) -> Iterator[list[Path]]:
-    """Lock and prepare the folder, and yield the folders of the trials that are still to run."""
+def claimed(out: Path, trials: list[SweepTrial], overwrite: bool) -> Iterator[dict[Path, Pickles]]:
+    """Lock and prepare the folder, and yield the folder and the objects of each trial to run."""
     lock = FileLock(out / ".lock")
     try:
         out.mkdir(parents=True, exist_ok=True)
@@ -92,14 +97,15 @@ def _check_is_sweep(out: Path) -> None:
         raise InputError(f"{out} holds files that are not a sweep's. Choose a new or empty folder.")
 
 
-def _prepare(out: Path, trials: list[SweepTrial], overwrite: bool) -> list[Path]:
+def _prepare(out: Path, trials: list[SweepTrial], overwrite: bool) -> dict[Path, Pickles]:
     names = {trial.name for trial in trials}
     others = [path for path in out.glob(f"trials/{'[0-9a-f]' * 16}") if path.name not in names]
     if not overwrite and (finished := sum(map(is_finished, others))):
+        own = any(pickles_of(trial.config) for trial in trials)
         raise InputError(
             f"{out} holds {finished} finished trial(s) that this sweep does not have: the config "
-            "or a data file has changed. Choose another folder, or pass --overwrite "
-            "(overwrite=True) to delete those trials."
+            f"or a data file has changed{_OWN_CHANGED * own}. Choose another folder, or pass "
+            "--overwrite (overwrite=True) to delete those trials."
         )
     pending = [trial for trial in trials if not is_finished(out / "trials" / trial.name)]
     # An interrupted sweep must not leave the tables of an earlier one looking current.
@@ -109,7 +115,7 @@ def _prepare(out: Path, trials: list[SweepTrial], overwrite: bool) -> list[Path]
         (path / "result.json").unlink(missing_ok=True)
         shutil.rmtree(path, ignore_errors=True)
     write_record(out / "sweep.json", trials={trial.name: trial.values for trial in trials})
-    folders = []
+    folders = {}
     for trial in pending:
         folder = out / "trials" / trial.name
         write_text(folder / "config.yaml", trial.config.to_yaml())
@@ -118,5 +124,5 @@ def _prepare(out: Path, trials: list[SweepTrial], overwrite: bool) -> list[Path]
         if result is not None and result["status"] == "failed":
             (folder / "result.json").unlink()
         if result is None or result["status"] == "failed":
-            folders.append(folder)
+            folders[folder] = pickles_of(trial.config)
     return folders

@@ -1,5 +1,6 @@
 """A sweep config, expanded into checked trials."""
 
+import glob
 import hashlib
 import itertools
 import json
@@ -9,6 +10,7 @@ import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from torchep.config import runs
@@ -20,16 +22,18 @@ from torchep.config.load import (
     to_config,
     with_overrides,
 )
-from torchep.config.schema import Config, Launcher
+from torchep.config.schema import Config, Launcher, Own
 from torchep.config.suggestions import unknown
 from torchep.errors import InputError, file_errors
 from torchep.limits import MAX_TRIALS
 from torchep.sweeps.gpus import check_requested
-from torchep.typed_values import field_types
+from torchep.sweeps.objects import is_own, packed
+from torchep.typed_values import field_types, plain
 
 # The first release hashed its version into the names of trials, and recorded it nowhere else in
 # their results. Later ones hash this same text, so that an upgrade renames no trial.
 FIRST_VERSION = "0.1.0"
+_FILES = ("data", "data.files")
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,8 @@ def plan_sweep(source: Source, overrides: Mapping[str, Any]) -> tuple[list[Sweep
 
     The last swept key varies fastest. If any trial cannot run, the whole sweep is refused.
     """
-    document = with_overrides(read_source(source), overrides)
+    document = {key: packed(key, value) for key, value in read_source(source).items()}
+    document = with_overrides(document, {key: packed(key, v) for key, v in overrides.items()})
     axes = _axes(section_of(document, "sweep"))
     for key in overrides:
         if key in axes:
@@ -75,11 +80,28 @@ def plan_sweep(source: Source, overrides: Mapping[str, Any]) -> tuple[list[Sweep
             if name in trials:
                 raise InputError("it repeats an earlier trial. List each value once.")
         except InputError as error:
-            values = ", ".join(f"{key} = {reprlib.repr(value)}" for key, value in given.items())
+            values = ", ".join(f"{key} = {_brief(value)}" for key, value in given.items())
             raise InputError(f"No trial was started. In the one with {values}: {error}") from error
         resolved = config.to_dict()
         trials[name] = SweepTrial(name, {key: _shown(resolved, key, given) for key in axes}, config)
     return list(trials.values()), launcher
+
+
+def files_in(place: str | os.PathLike[str]) -> list[str]:
+    """Return the files that a pattern matches or a folder holds, in order, without hidden ones.
+
+    Any other name comes back alone, whether or not there is such a file.
+    """
+    path = Path(os.path.abspath(os.path.expanduser(place)))
+    # The folders that exist are no part of the pattern, even if their names hold brackets.
+    root = next(part for part in (path, *path.parents) if os.path.exists(part))
+    pattern = "*" if root == path else str(path.relative_to(root))
+    if not os.path.isdir(root) or glob.escape(pattern) == pattern:
+        return [str(path)]
+    found = (root / name for name in glob.glob(pattern, root_dir=root, recursive=True))
+    if not (files := sorted(str(file) for file in found if file.is_file())):
+        raise InputError(f"There is no file in {root} that matches {pattern}. Check the name.")
+    return files
 
 
 def file_digest(path: str) -> str:
@@ -112,7 +134,7 @@ def _axes(sweep: Mapping[str, Any]) -> dict[str, list[Any]]:
     for key, values in sweep.items():
         if key.partition(".")[0] in ("sweep", "launcher"):
             raise unknown("swept key", key, field_types(Config))
-        values = values.tolist() if hasattr(values, "tolist") else values
+        values = _listed(key, values.tolist() if hasattr(values, "tolist") else values)
         if not isinstance(values, list | tuple | range) or len(values) == 0:
             raise InputError(
                 f"sweep.{key} must be a list of values, not {reprlib.repr(values)}. "
@@ -125,16 +147,36 @@ def _axes(sweep: Mapping[str, Any]) -> dict[str, list[Any]]:
     return {key: list(values) for key, values in axes.items()}
 
 
+def _listed(key: str, values: Any) -> Any:
+    """Return a swept key's values, with each pattern expanded and each object packed."""
+    if isinstance(values, Mapping) and any(is_own(key, value) for value in values.values()):
+        return [packed(key, value, plain(label)) for label, value in values.items()]
+    if key in _FILES and isinstance(values, str | os.PathLike):
+        values = [values]
+    if not isinstance(values, list | tuple):
+        return values
+    if key in _FILES:
+        named = (files_in(v) if isinstance(v, str | os.PathLike) else [v] for v in values)
+        return list(itertools.chain.from_iterable(named))
+    return [packed(key, v, f"{type(v).__name__} {n}") for n, v in enumerate(values, 1)]
+
+
+def _brief(value: Any) -> str:
+    return reprlib.repr(value.label if isinstance(value, Own) else value)
+
+
 def _shown(resolved: dict[str, Any], key: str, given: dict[str, Any]) -> Any:
     """Return a swept value as the tables show it, converted to the type of its key.
 
     If a whole section is swept, only the keys that were given are shown.
     """
+    if isinstance(given[key], Own):
+        return given[key].label
     section, dot, name = key.partition(".")
     value = resolved[section][name] if dot else resolved.get(section)
     if isinstance(value, dict):
         chosen = {name: value[name] for name in section_of(given, key)}
         value = chosen if isinstance(given[key], Mapping) else next(iter(chosen.values()), None)
-    if key in ("data", "data.files") and isinstance(value, tuple) and len(value) == 1:
+    if key in _FILES and isinstance(value, tuple) and len(value) == 1:
         value = value[0]
     return json.loads(json.dumps(value))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchep.atomic import atomic_path
-from torchep.report.formatting import as_text, spelled
-from torchep.sweeps.tables import Row, grouped, summary_of, varied_keys, version_note
+from torchep.report.formatting import spelled
+from torchep.sweeps.tables import Row, grouped, label, summary_of, varied_keys, version_note
 
 MAX_PANELS = 24
 _SERIES = {
@@ -43,16 +43,16 @@ def summary_figure(rows: list[Row]) -> Any:
     for index, panel in enumerate(shown):
         axes = figure.add_subplot(lines, columns, index + 1)
         _draw(axes, [summary_of(group, [across]) for group in grouped(panel, [across])], across)
-        title = ", ".join(f"{key} = {as_text(panel[0][key], 32)}" for key in others)
+        title = ", ".join(f"{key} = {label(panel[0][key], 32)}" for key in others)
         axes.set_title(title, fontsize="medium", parse_math=False)
     note = "Mean over seeds, with its standard error" if across != "seed" else "Each seed"
     if len(panels) > len(shown):
         note += f" (the first {len(shown)} of {len(panels)} combinations)"
     figure.suptitle("\n".join([note, *version_note(rows)]), fontsize="medium", parse_math=False)
     entries = {
-        label: handle
+        name: handle
         for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if entries:
         figure.legend(
@@ -70,17 +70,17 @@ def _draw(axes: Any, summaries: list[Row], across: str) -> None:
             axes.set_xscale("log")
     else:
         x = list(range(len(summaries)))
-        labels = [as_text(row[across], 32) for row in summaries]
+        labels = [label(row[across], 32) for row in summaries]
         tilt = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 40 else {}
         axes.set_xticks(x, labels, parse_math=False, **tilt)
         axes.set_xlim(-0.5, len(x) - 0.5)
-    for name, (label, marker, colour) in _SERIES.items():
+    for name, (legend, marker, colour) in _SERIES.items():
         if any(row[f"{name}.count"] for row in summaries):
-            pairs = [(row[f"{name}.mean"], row[f"{name}.sem"]) for row in summaries]
-            mean, sem = np.array(pairs, float).T
+            pairs = [(row[f"{name}.mean"], row[f"{name}.stderr"]) for row in summaries]
+            mean, error = np.array(pairs, float).T
             style = {"marker": marker, "color": colour, "linestyle": "-" if numeric else "none"}
             size = 16 if marker == "_" else 5
-            axes.errorbar(x, mean, sem, label=label, markersize=size, linewidth=1, **style)
+            axes.errorbar(x, mean, error, label=legend, markersize=size, linewidth=1, **style)
     for verdict, (marker, colour) in _RESERVATIONS.items():
         if marked := [i for i, row in enumerate(summaries) if row["verdict"] == verdict]:
             points = (

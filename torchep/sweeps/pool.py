@@ -4,19 +4,20 @@
 outlive a killed parent, and spawning them runs the caller's script again.
 """
 
-import json
 import os
+import pickle
 import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import suppress
 from itertools import cycle
 from pathlib import Path
 
 from torchep.sweeps.folder import read_result, write_result
 from torchep.sweeps.gpus import VISIBLE
+from torchep.sweeps.objects import Pickles
 
 _COMMAND = (sys.executable, "-P", "-m", "torchep.sweeps.worker")
 _THREAD_VARIABLES = (
@@ -39,7 +40,7 @@ class Worker:
         self._closed = False
         self._guard = threading.Lock()
 
-    def run(self, folder: Path) -> None:
+    def run(self, folder: Path, pickles: Pickles | None = None) -> None:
         """Return when the trial has a result, or when the worker has been closed."""
         with self._guard:
             if self._closed:
@@ -51,7 +52,9 @@ class Worker:
         assert process.stdin is not None and process.stdout is not None  # noqa: PT018
         # A pipe breaks if the worker has died, and is closed if the sweep is stopping.
         with suppress(OSError, ValueError):
-            process.stdin.write(json.dumps(str(folder)).encode() + b"\n")
+            request = memoryview(pickle.dumps((folder, pickles)))
+            while request:
+                request = request[process.stdin.write(request) :]
             if process.stdout.read(1):
                 return
         status = process.wait()
@@ -88,16 +91,16 @@ class Worker:
 
 
 def run_in_pool(
-    folders: list[Path], workers: int, threads: int, shares: Sequence[str] = ()
+    folders: Mapping[Path, Pickles], workers: int, threads: int, shares: Sequence[str] = ()
 ) -> Generator[Path, None, None]:
     """Yield each trial as it ends. Closing the generator stops the workers."""
-    waiting = iter(folders)
+    waiting = iter(list(folders))
     ended: queue.SimpleQueue[Path | Exception] = queue.SimpleQueue()
 
     def serve(worker: Worker) -> None:
         try:
             for folder in waiting:
-                worker.run(folder)
+                worker.run(folder, folders[folder])
                 ended.put(folder)
             worker.close()
         except Exception as error:

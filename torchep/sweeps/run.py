@@ -32,7 +32,12 @@ def run_sweep(
     The config's ``sweep`` section maps dotted keys to lists, and each combination of their values
     is one trial. A row is a dict with the swept values, the trial's status and the figures of its
     report. The folder also gets a summary over seeds, as a table and a plot. Call it again to
-    resume a sweep that was interrupted, or whose lists have grown.
+    resume a sweep that was interrupted, or whose lists have grown. For ``data.files``, a pattern
+    or a folder stands for the list of its files.
+
+    In a mapping, ``system`` may be your own system and ``field`` your own module. To sweep several,
+    list them, or give a dict whose keys label them in the tables. A resumed sweep must get objects
+    with the same code, settings and weights, so seed torch before you build a module.
 
     Args:
         config: a sweep config, as a file, a bundled name or a mapping.

@@ -1,26 +1,29 @@
-"""The process that runs trials: it reads a folder a line, and answers each with an empty line."""
+"""The process that runs trials: it reads them from a pipe, and answers each with an empty line."""
 
-import json
 import os
+import pickle
 import queue
 import sys
 import threading
 import traceback
+from contextlib import suppress
 from pathlib import Path
 
 from torchep.config import load_config, runs
 from torchep.errors import InputError
 from torchep.sweeps.folder import is_finished, trial_lock, write_result
+from torchep.sweeps.objects import Pickles, unpacked
 from torchep.sweeps.plan import trial_name
 from torchep.sweeps.tables import figures_of
 
 
-def run_trial(folder: Path) -> None:
+def run_trial(folder: Path, pickles: Pickles | None = None) -> None:
     with trial_lock(folder):
         if is_finished(folder):
             return
         try:
-            config = load_config(folder / "config.yaml")
+            own = {key: unpacked(pickled) for key, pickled in (pickles or {}).items()}
+            config = load_config(folder / "config.yaml", own)
             report = runs.run(config, progress=False)
             if trial_name(config) != folder.name:
                 raise InputError(
@@ -41,22 +44,22 @@ def main() -> None:
     # the thread that reads gets the pipe under another number.
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), 0)
-    folders: queue.SimpleQueue[Path] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(requests, folders), daemon=True).start()
+    trials: queue.SimpleQueue[tuple[Path, Pickles]] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, trials), daemon=True).start()
     while True:
-        folder = folders.get()
+        folder, pickles = trials.get()
         with (folder / "log.txt").open("ab") as log:
             os.dup2(log.fileno(), 1)
             os.dup2(log.fileno(), 2)
-        run_trial(folder)
+        run_trial(folder, pickles)
         sys.stdout.flush()
         os.write(replies, b"\n")
 
 
-def _listen(requests: int, folders: "queue.SimpleQueue[Path]") -> None:
-    with open(requests, "rb") as lines:
-        for line in lines:
-            folders.put(Path(json.loads(line)))
+def _listen(requests: int, trials: "queue.SimpleQueue[tuple[Path, Pickles]]") -> None:
+    with open(requests, "rb") as pipe, suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            trials.put(pickle.load(pipe))
     # The pipe closes however the sweep ends, even by SIGKILL, so no worker outlives it.
     os._exit(0)
 
