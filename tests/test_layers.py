@@ -15,7 +15,7 @@ LAYERS = [
     "report plots",
     "methods",
     "diagnostics",
-    "training kernels exact paper",
+    "training series kernels exact paper",
     "fields currents",
     "readers systems",
     "data",

@@ -35,7 +35,7 @@ _HOMES = {
     "Trajectories": "data.trajectories",
     "TwoFields": "systems",
     "apply": "api",
-    "build_field": "fields",
+    "build_field": "training.tasks",
     "dissipation_map": "currents",
     "estimate": "api",
     "exact_values": "exact",
@@ -44,6 +44,7 @@ _HOMES = {
     "read": "readers",
     "save_field": "fields.storage",
     "step_currents": "currents",
+    "tur_ratio": "currents",
 }
 _MODULES = ("exact", "paper", "plots")
 

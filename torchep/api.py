@@ -8,11 +8,12 @@ from torch import nn
 from torchep.data.conversion import Period
 from torchep.data.states import as_data
 from torchep.devices import own_settings
+from torchep.errors import one_of
 from torchep.fields.base import options_of
 from torchep.fields.projected import ProjectedField
 from torchep.methods.movies.frames import framed, widened
 from torchep.methods.pipeline import carry_out
-from torchep.methods.request import checked_request, one_of
+from torchep.methods.request import checked_request
 from torchep.options import Dynamics, Family, FieldSpec, Fit, Layout, Training
 from torchep.report import Report
 
@@ -52,8 +53,11 @@ def estimate(
         time_resolved: the tracks are repeats of one protocol. ``report.in_time`` then holds the
             rate at each time, and the total.
         cycle: the same for periodic driving, with this period in time units.
-        field: "auto", "linear", "gaussian", "mlp", a ``FieldSpec``, or your own module, which maps
-            (..., dim) to (..., dim). A module is copied for each fold and left as it is.
+        field: "auto", "linear", "gaussian", "mlp", a ``FieldSpec``, or your own module, which is
+            copied for each fold and left as it is. It maps (..., dim) to (..., dim), and also
+            takes (...) times with ``time_resolved`` or ``cycle``. With a layout it maps whole
+            frames to their own shape. With ``dynamics="general"`` it maps the last
+            ``module.frames`` frames, (..., frames, dim), to (..., features).
         fit: "closed_form" or "lightning". By default, closed form wherever the field allows it.
         window: the time over which the TUR ratio is maximised. By default one step.
         period: for angles: one period for all coordinates, or one for each with None for the rest.
@@ -78,6 +82,7 @@ def estimate(
     """
     if layout is None and components is not None and (tracks := widened(x)) is not None:
         x, layout = tracks, "grid"
+    layout = layout or options_of(field).get("layout")
     data = as_data(x, dt, dynamics == "discrete", period=period, device=device, layout=layout)
     request = checked_request(
         data,
@@ -108,12 +113,16 @@ def apply(
     period: Period = None,
     device: str | torch.device | None = None,
     progress: bool | None = None,
+    layout: Layout | None = None,
+    time_resolved: bool = False,
+    cycle: float | None = None,
 ) -> Report:
     """Measure a fixed field on data that it was not fitted to. Options are those of ``estimate``.
 
     The rate is the part of the data's entropy production that this field sees: a lower bound.
     A field that was fitted with a layout takes data of that layout: of any size, or of the same
     pixels if it has components. One that depends on time takes repeats of its protocol or cycle.
+    Fitted fields know these options, and only a plain module of your own needs them.
 
     >>> import torchep
     >>> x, later = (torchep.BeadSpring().simulate(50_000, dt=0.02, seed=seed) for seed in (0, 1))
@@ -124,10 +133,10 @@ def apply(
     """
     if isinstance(field, ProjectedField):
         x = framed(x, field)
-    data = as_data(
-        x, dt, False, period=period, device=device, layout=options_of(field).get("layout")
-    )
+    layout = layout or options_of(field).get("layout")
+    data = as_data(x, dt, False, period=period, device=device, layout=layout)
+    clock = {"time_resolved": time_resolved, "cycle": cycle}
     request = checked_request(
-        data, period, field=field, fit="none", window=window, progress=progress
+        data, period, field=field, fit="none", window=window, progress=progress, **clock
     )
     return Report(**vars(carry_out(request, data)))

@@ -15,12 +15,13 @@ import torch
 from torch import Tensor, nn
 
 from torchep.data.columns import row_sums
-from torchep.data.conversion import Period, as_trajectories
+from torchep.data.conversion import Period, as_trajectories, checked_periods
 from torchep.data.trajectories import Trajectories, read_rows, unwrap
 from torchep.devices import full_precision, piece_size, to_host, widest_float
-from torchep.errors import InputError, whole
+from torchep.errors import InputError, positive, whole
 from torchep.modules import call_anywhere, copy_to, like
 from torchep.results import DissipationMap
+from torchep.stats import ratio
 
 FieldFunction = Callable[[Tensor], Tensor]
 # Few enough values at a time that a field's hidden features stay in the processor's cache.
@@ -30,13 +31,16 @@ _VALUES, _LEAST_WIDTH, _HOST_ROWS = 2**20, 16, 2**13
 def current(field: FieldFunction, before: Tensor, after: Tensor) -> Tensor:
     """Return the (...,) currents of the steps from ``before`` to ``after``, both (..., dim)."""
     step = after - before
-    d = field(torch.add(before, step, alpha=0.5))
+    return row_sums(step * _same_shape(field(torch.add(before, step, alpha=0.5)), step))
+
+
+def _same_shape(d: Tensor, step: Tensor) -> Tensor:
     if d.shape != step.shape:
         raise InputError(
             f"A field must map (..., dim) to (..., dim), but this one turned {tuple(step.shape)} "
             f"into {tuple(d.shape)}. Give it one output for each coordinate."
         )
-    return row_sums(step * d)
+    return d
 
 
 def lagged_current(d: Tensor, moves: Tensor, lag: int) -> Tensor:
@@ -139,6 +143,67 @@ def step_currents(field: FieldFunction, x: Any, *, period: Period = None) -> Ten
         return [_along(field, track, data.period) for track in rows.split([len(t) for t in x])]
     shape = np.shape(x)
     return _along(field, rows.reshape(shape) if len(shape) == 3 else rows, data.period)
+
+
+@full_precision()
+def tur_ratio(
+    field: FieldFunction, x: Any, dt: float, *, window: float | None = None, period: Period = None
+) -> Tensor:
+    """Return 2 ⟨J⟩² / (τ Var J) as a tensor that is differentiable in the ``field`` and in ``x``.
+
+    J = Σ d((x + x′) / 2) · (x′ − x) is the current over a ``window`` τ, by default one step ``dt``.
+    The ratio is a lower bound on the entropy production rate, and reaches it for the thermodynamic
+    force as τ shrinks (Li, Horowitz, Gingrich and Fakhri, Nat. Commun. 10, 1666, 2019). It is meant
+    as a term of a loss. Nothing is held out or corrected, so quote ``estimate`` and not this.
+
+    ``x`` is a (time, dim) or (batch, time, dim) tensor, or a list of tracks. A field of whole
+    frames takes (batch, time, *frame), and ``period`` is then the box along the last axis. A window
+    with a NaN in it is left out.
+
+    >>> import torchep
+    >>> system = torchep.BeadSpring()
+    >>> x = system.simulate(steps=5000, dt=0.005, batch=100).requires_grad_()
+    >>> ratio = torchep.tur_ratio(system.force(), x, dt=0.005)
+    >>> ratio.backward()
+    >>> round(ratio.item()), x.grad.shape  # The true rate is 2.025.
+    (2, torch.Size([100, 5000, 2]))
+    """
+    tracks, dt, found = list(x) if isinstance(x, list | tuple) else [x], positive("dt", dt), []
+    steps = 1 if window is None else round(min(positive("window", window) / dt, 2.0**62))
+    for track in map(_as_batch, tracks):
+        if not 1 <= steps < track.shape[1]:
+            continue
+        step, frame = track.diff(dim=1), tuple(range(2, track.ndim))
+        if period is not None:
+            box = track.new_tensor([p or 0.0 for p in checked_periods(period, track.shape[-1])])
+            step = step - box * (step.detach() / box.where(box > 0, np.inf)).round()
+        # The field never meets a NaN, which would spoil every gradient.
+        real = ~step.detach().isnan().any(frame)
+        before, step = track[:, :-1][real], step[real]
+        d = _beside(field, track.device)(before + step / 2)
+        currents = (_same_shape(d, step) * step).flatten(1).sum(1).to(widest_float(step.device))
+        parts = torch.stack([currents.new_zeros(real.shape).masked_scatter(real, currents), ~real])
+        running = nn.functional.pad(parts.cumsum(2), (1, 0))
+        sums, missing = parts if steps == 1 else running[..., steps:] - running[..., :-steps]
+        found.append(sums[missing.detach() < 0.5])
+    if sum(map(len, found)) < 2:
+        raise InputError(
+            "Too little data: the tracks do not hold two windows without a gap. Give the window in "
+            "time units, from dt up, or pass longer tracks."
+        )
+    variance, mean = torch.var_mean(torch.cat(found))
+    return ratio.tur_ratio(mean, variance.where(variance != 0, 1), steps * dt).to(step.dtype)
+
+
+def _as_batch(x: Any) -> Tensor:
+    if not isinstance(x, Tensor | np.ndarray) or x.ndim < 2:
+        raise InputError(
+            "tur_ratio takes a (time, dim) or (batch, time, dim) tensor, or a list of them. Of "
+            "what read returns, pass its tensors()."
+        )
+    x = torch.as_tensor(x)
+    x = x if x.dtype in (torch.float32, torch.float64) else x.float()
+    return x[None] if x.ndim == 2 else x
 
 
 def _beside(field: FieldFunction, device: torch.device) -> FieldFunction:

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, get_args
 
 
 class InputError(ValueError):
@@ -69,3 +70,10 @@ def whole(name: str, value: object, least: int = 1, most: int | None = None) -> 
             return number
     allowed = f"of at least {least}" if most is None else f"from {least} to {most}"
     raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
+
+
+def one_of(name: str, value: Any, choices: Any) -> Any:
+    """Return ``value`` if it is one of the literal ``choices``."""
+    if value not in get_args(choices):
+        raise InputError(f"Unknown {name} {value!r}. Choose from {', '.join(get_args(choices))}.")
+    return value

@@ -22,6 +22,12 @@ class PreciseModule(nn.Module):
             return super().__call__(*args, **kwargs)
 
 
+def own_float(module: nn.Module, default: torch.dtype) -> torch.dtype:
+    """Return the precision of a user's ``module``, which is that of its first real tensor."""
+    tensors = [*module.parameters(), *module.buffers()]
+    return next((t.dtype for t in tensors if t.is_floating_point()), default)
+
+
 def narrow_for(module: nn.Module, device: torch.device) -> None:
     """Turn the float64 tensors of ``module`` into float32, if ``device`` has no float64."""
     if widest_float(device) == torch.float32:

@@ -14,6 +14,8 @@ from unittest.mock import patch
 import torch
 
 import torchep
+from examples import grid, memory, particles
+from examples.repeats import OfTime
 from torchep import FieldSpec, Training
 
 
@@ -135,6 +137,19 @@ _FEW_BATCHES = {"training.loaders.EPOCH_BATCHES": 6}
 _FEW_STEPS = _FEW_BATCHES | {"methods.overdamped.straightening._LAYERS": 2}
 _TRAINED = 0.5
 
+
+def seeded(module, *arguments):
+    """A user's own module, the same each time."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return module(*arguments)
+
+
+def _own(method, data, dt, module, **options):
+    options |= {"field": module, "training": _BRIEF}
+    return Case(method, data, dt, options, {"fit": "lightning"}, _FEW_BATCHES, _TRAINED)
+
+
 CASES = {
     "linear": Case("overdamped", beads, 0.01, {"kernel": True}, {"chosen_field": "linear"}),
     "window": Case("overdamped", beads, 0.01, {"window": 0.2, "field": "linear"}),
@@ -216,8 +231,23 @@ CASES = {
         0.02,
         {"time_resolved": True, "field": FieldSpec("mlp", hidden=(8,)), "training": _BRIEF},
         {"chosen_field": "mlp"},
-        _FEW_BATCHES | {"methods.driven.repeats.BLOCKS": 10},
+        _FEW_BATCHES | {"data.repeats.BLOCKS": 10},
         _TRAINED,
+    ),
+    "own convolution": _own(
+        "overdamped", lambda: two_fields()[..., 0], 0.003, seeded(grid.Convolution), layout="grid"
+    ),
+    "own messages": _own(
+        "overdamped",
+        lambda: odd_particles()[:, :, :16],
+        0.003,
+        seeded(particles.Messages, 8.0),
+        layout="particles",
+        period=8,
+    ),
+    "own field of time": _own("driven", shaken, 0.04, seeded(OfTime), cycle=math.pi),
+    "own recurrent": _own(
+        "general", sawtooth, 1.0, seeded(memory.Recurrent, 1), dynamics="general"
     ),
     "states": Case("discrete", ratchet, 0.1, {"dynamics": "discrete"}),
 }

@@ -11,7 +11,16 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from tests.devices.cases import CASES, Case, beads, bleaching_movie, inertial, odd_particles, swirl
+from tests.devices.cases import (
+    CASES,
+    Case,
+    beads,
+    bleaching_movie,
+    inertial,
+    odd_particles,
+    seeded,
+    swirl,
+)
 from torchep import FieldSpec, Training
 from torchep.methods import pipeline
 from torchep.methods.choice import METHODS
@@ -20,17 +29,15 @@ BRIEF = {"training": Training(max_epochs=1, batch_size=256)}
 FEW_BATCHES = CASES["mlp"].constants
 
 
-def own_module():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        return torch.nn.Linear(2, 2)
-
-
 MORE = {
     "many tracks": Case("overdamped", lambda: beads().reshape(20, -1, 2), 0.01, {"folds": 5}),
     "components": Case("general", inertial, 0.2, {"components": 1, "dynamics": "general"}),
     "own module": Case(
-        "overdamped", swirl, 0.02, {"field": own_module(), **BRIEF}, constants=FEW_BATCHES
+        "overdamped",
+        swirl,
+        0.02,
+        {"field": seeded(torch.nn.Linear, 2, 2), **BRIEF},
+        constants=FEW_BATCHES,
     ),
     "particle network": Case(
         "overdamped",

@@ -174,11 +174,11 @@ def test_an_option_has_an_effect_or_is_refused_with_its_name(kind, name):
         assert figures(found) != figures(plain) or already_holds(name, value, found)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("tracks", "movie")])
-@pytest.mark.parametrize("name", ["devices", "nodes"])
-def test_only_lightning_takes_several_processes(kind, name):
-    refusal = outcome(kind, KINDS[kind][2] | {"training": Training(**{name: 2})})
-    assert f"training.{name} cannot go with" in str(refusal)
+@pytest.mark.parametrize("kind", ["memory", "repeats", "grid"])
+def test_several_processes_for_a_network_ask_for_lightning(kind):
+    options = KINDS[kind][2] | {"field": "mlp", "training": Training(nodes=2)}
+    with pytest.raises(InputError, match="A fit on several nodes must be started on each"):
+        torchep.estimate(KINDS[kind][0](), KINDS[kind][1], progress=False, **options)
 
 
 def test_the_closed_form_trains_no_network_for_a_series():

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchep.data.conversion import Period, as_trajectories, checked_periods, from_rows, numbers
-from torchep.data.trajectories import CHUNK_VALUES, FrameSource, Trajectories, read_rows
+from torchep.data.trajectories import CHUNK_VALUES, Chunk, FrameSource, Trajectories, read_rows
 from torchep.devices import piece_size
 from torchep.errors import InputError
 from torchep.limits import MAX_CHANNELS, MAX_FRAME_VALUES
@@ -59,6 +59,15 @@ class Arranged(Trajectories):
     def shortest(self, moves: Tensor) -> Tensor:
         """Take (..., *shape) displacements the short way round the box."""
         return moves
+
+    def averaged(self, rows: Tensor, stride: int) -> Tensor:
+        """Return the (frames, *shape) means of each ``stride`` flat ``rows``, across the box."""
+        x = rows.reshape(-1, stride, *self.shape)
+        return x[:, 0] + self.shortest(x - x[:, :1]).mean(1) if stride > 1 else x[:, 0]
+
+    def _averaged(self, chunk: Chunk, stride: int) -> Chunk:
+        means = self.averaged(chunk.x, stride).flatten(1)
+        return replace(chunk, x=means, lengths=chunk.lengths // stride)
 
     def spread_frames(self, count: int) -> list[Tensor]:
         """Return up to ``count`` evenly spread frames."""

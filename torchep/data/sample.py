@@ -9,6 +9,8 @@ from torchep.devices import to_host
 # A look at the data reads about so many values, or so many frames if that is more. The frames give
 # a correlation to half a percent. They come in runs of up to so many.
 _SAMPLE_VALUES, SAMPLE_FRAMES, RUN_FRAMES = 2**19, 2**15, 2**13
+# A sample of steps comes in runs of so many, in which a gradient's currents cancel.
+RUN_STEPS = 64
 # So many displacements give a variance to 1.6%.
 _ANCHORS = 2**13
 _ANCHORS_PER_COORDINATE = 128

@@ -247,7 +247,10 @@ class Trajectories:
         """
         size = frames or piece_size(self.device, CHUNK_VALUES) // (self.dimensions * stride)
         for runs in self._pieces(frames or max(size, LEAST_CHUNK_FRAMES), stride):
-            yield self._read(runs).averaged(stride)
+            yield self._averaged(self._read(runs), stride)
+
+    def _averaged(self, chunk: Chunk, stride: int) -> Chunk:
+        return chunk.averaged(stride)
 
     def _pieces(self, size: int, stride: int = 1) -> Iterator[Runs]:
         """Yield the runs that make up each of ``chunks``, and read none of them."""
@@ -322,10 +325,10 @@ class _Thinned:
         return read_rows(self.frames, n * start, n * (stop - 1) + 1)[::n].contiguous()
 
 
-def frame_numbers(data: Trajectories, chunk: Chunk) -> np.ndarray:
-    """Return the (frames,) frame numbers of a ``chunk`` of ``data``."""
+def frame_numbers(data: Trajectories, chunk: Chunk, stride: int = 1) -> np.ndarray:
+    """Return the (frames,) numbers at which the means of ``stride`` frames in a ``chunk`` begin."""
     first = data.first_frame[chunk.segments] + chunk.starts - data.starts[chunk.segments]
-    return np.repeat(first, chunk.lengths) + counting(chunk.lengths)
+    return np.repeat(first, chunk.lengths) + stride * counting(chunk.lengths)
 
 
 def unwrap(x: Tensor, period: tuple[float | None, ...], runs: np.ndarray | None = None) -> Tensor:

@@ -10,5 +10,5 @@ def check(evidence: Evidence) -> Finding | None:
         "estimate",
         f"{', '.join(evidence.unused)} had no effect, because this estimate needed no such "
         "training. Leave that out, or ask for a network with field='mlp'. Only Lightning writes "
-        "checkpoints and uses several devices, which it does in a steady state with no layout.",
+        "checkpoints and uses several devices, and fit='lightning' asks for it.",
     )

@@ -3,7 +3,7 @@
 from torchep.fields.base import Field, ScaledField, as_field
 from torchep.fields.basis import BasisField
 from torchep.fields.coordinates import Coordinates
-from torchep.fields.families import build_field, family_class
+from torchep.fields.families import family_class
 from torchep.fields.linear import LinearField
 
 __all__ = [
@@ -13,6 +13,5 @@ __all__ = [
     "LinearField",
     "ScaledField",
     "as_field",
-    "build_field",
     "family_class",
 ]

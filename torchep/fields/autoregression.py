@@ -20,7 +20,7 @@ from torchep.errors import InputError
 from torchep.fields.base import Arguments, FittedModule, Stored, check_periods
 from torchep.fields.past import WIDTHS, Past
 from torchep.limits import MAX_DIMENSIONS
-from torchep.modules import copy_to
+from torchep.modules import copy_to, own_float
 
 _HIDDEN = 64
 # Enough Gaussians for a core, a heavy tail and a skew.
@@ -32,30 +32,57 @@ _LOG_WIDTH = 2.0
 _LOG_ODDS = 8.5
 
 
+class OwnFeatures(nn.Module):
+    """A user's ``module`` of the last few frames, in place of the hidden layers."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module, self.frames = module, int(getattr(module, "frames", 0))
+
+    def forward(self, flat: Tensor) -> Tensor:
+        """Map (..., frames × dim) values to (..., features), in float32."""
+        x = flat.flatten(0, -2).unflatten(1, (self.frames, flat.shape[-1] // self.frames))
+        found = self.module(x.to(own_float(self.module, x.dtype)).contiguous())
+        if not isinstance(found, Tensor) or found.ndim != 2 or found.shape[0] != x.shape[0]:
+            shape = tuple(found.shape) if isinstance(found, Tensor) else type(found).__name__
+            raise InputError(
+                "With dynamics='general', a module must map (..., frames, dim) to (..., features), "
+                f"but this one turned {tuple(x.shape)} into {shape}. Return one tensor, such as a "
+                "recurrent layer's last output."
+            )
+        return found.float().unflatten(0, flat.shape[:-1])
+
+
 class Mixture(nn.Module):
     """A network that gives the density of a linear model's residual, as a mixture of Gaussians.
 
-    See Bishop, "Mixture density networks" (1994). Both directions of time share the hidden layers.
+    See Bishop, "Mixture density networks" (1994). Both directions of time share the hidden layers,
+    or a user's ``own`` module that gives so many ``features``.
     """
 
     whitening: Tensor
 
-    def __init__(self, whitening: Tensor, rank: int) -> None:
+    def __init__(
+        self, whitening: Tensor, rank: int, own: OwnFeatures | None = None, features: int = _HIDDEN
+    ) -> None:
         super().__init__()
         self.register_buffer("whitening", whitening)
         like: dict[str, Any] = {"device": whitening.device, "dtype": torch.float32}
-        self.hidden = nn.Sequential(
+        self.rank, self.own = rank, own is not None
+        self.hidden = own or nn.Sequential(
             nn.utils.skip_init(nn.Linear, len(whitening), _HIDDEN, **like),
             nn.SiLU(),
             nn.utils.skip_init(nn.Linear, _HIDDEN, _HIDDEN, **like),
             nn.SiLU(),
         )
         outputs = _GAUSSIANS * (1 + 2 * rank) + rank
-        self.weight = nn.Parameter(torch.zeros(2, outputs, _HIDDEN, **like))
+        self.weight = nn.Parameter(torch.zeros(2, outputs, features, **like))
         self.bias = nn.Parameter(torch.zeros(2, outputs, 1, **like))
 
     def inputs(self, v: Tensor) -> Tensor:
-        """Map (..., size + rank, windows) v to the (..., windows, inputs) whitened past."""
+        """Map (..., length, windows) v to the (..., windows, inputs) whitened past, or frames."""
+        if self.own:
+            return v[..., self.whitening.shape[1] + self.rank :, :].mT
         return (v[..., : self.whitening.shape[1], :].mT @ self.whitening.T).float()
 
     def forward(self, inputs: Tensor, residuals: Tensor) -> Tensor:
@@ -106,18 +133,22 @@ class Autoregression(FittedModule):
         return torch.stack(h).reshape(*x.shape[:-2], -1)
 
     def entropy(self, v: Tensor) -> Tensor:
-        """Map (..., 2, size + rank, windows) v to the (..., windows) entropy h."""
+        """Map (..., 2, length, windows) v to the (..., windows) entropy h."""
+        return self.scores(v)[0]
+
+    def scores(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return h, and each window's log-likelihood less that of the linear model."""
         v = v.unsqueeze(-3)
-        residuals = self.filters @ v
-        if self.network is None:
-            logs = -residuals.square().sum(-2) / 2
-        else:
+        residuals = self.filters @ v[..., : self.filters.shape[-1], :]
+        logs = linear = -residuals.square().sum(-2) / 2
+        if self.network is not None:
             logs = self.network(self.network.inputs(v), residuals.float()).to(v.dtype)
         # The models' normalising constants cancel between the two readings.
         g = logs[..., 0, :] - logs[..., 1, :]
         if self.network is not None:
             g = g.clamp(-_LOG_ODDS, _LOG_ODDS)
-        return (g[..., 0, :] - g[..., 1, :]) / 2
+        gains = (logs[..., i, i, :] - linear[..., i, i, :] for i in (0, 1))
+        return (g[..., 0, :] - g[..., 1, :]) / 2, torch.add(*gains) / 2
 
     def options(self) -> dict[str, Any]:
         return {"dynamics": "general"}
@@ -126,8 +157,9 @@ class Autoregression(FittedModule):
         """Return a copy that serves ``data``, or refuse the data."""
         copy = copy_to(self, data.device).requires_grad_(False)
         # The network's weights stay float32, and the rest is as wide as the device allows.
-        for buffer in copy.buffers():
-            buffer.data = buffer.to(widest_float(data.device))
+        for name, buffer in copy.named_buffers():
+            if not name.startswith("network.hidden."):
+                buffer.data = buffer.to(widest_float(data.device))
         copy.past(data.sample(2, 2).x)
         check_periods(copy.past.phases, data)
         return copy
@@ -138,12 +170,26 @@ class Autoregression(FittedModule):
 
     def settings(self) -> dict[str, Any]:
         """Return what a report says about the model."""
-        kind = "linear" if self.network is None else "network"
+        kind = "linear" if self.network is None else "module" if self.past.frames else "network"
         return {"model": kind, "memory_frames": self.past.reach}
 
     def description(self) -> dict[str, Any]:
         """Return what ``empty`` needs to know and the tensors' shapes do not tell."""
-        return {"straight": self.past.straight, "boxes": self.past.boxes}
+        own = {"frames": self.past.frames} if self.past.frames else {}
+        return {"straight": self.past.straight, "boxes": self.past.boxes, **own}
+
+    @classmethod
+    def around(cls, module: nn.Module, stored: Stored) -> Self:
+        """Return the ``stored`` model over the features of ``module``, ready to be loaded."""
+        plain, own = cls.empty(stored).to_empty(device="cpu"), OwnFeatures(module)
+        if plain.network is None or not 0 < own.frames == stored.description["frames"]:
+            raise InputError(
+                f"The saved model reads {stored.description['frames']} frames. Pass a module "
+                "whose attribute frames says the same."
+            )
+        features, past = stored.size("network.weight", 2), plain.past
+        network = Mixture(plain.network.whitening, past.rank, own, features)
+        return cls(past.shortened(past.boxes, own.frames), plain.filters, network)
 
     @classmethod
     def empty(cls, stored: Stored) -> Self:

@@ -1,9 +1,10 @@
 """What every field can do, and the two ways to be one: normalised, or a user's own module."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args
 
 import numpy as np
 import torch
@@ -11,11 +12,13 @@ from torch import Tensor, nn
 
 from torchep.data.scales import Scales
 from torchep.data.trajectories import Trajectories
-from torchep.devices import to_host
+from torchep.devices import to_host, widest_float
 from torchep.errors import InputError
 from torchep.fields.coordinates import Coordinates
-from torchep.modules import PreciseModule
-from torchep.options import FieldSpec
+from torchep.limits import MAX_FRAME_VALUES
+from torchep.modules import PreciseModule, own_float
+from torchep.options import FieldSpec, Layout
+from torchep.typed_values import convert
 
 # An example of each argument of a module, with its axes that may have any length.
 Arguments = list[tuple[Tensor, list[int]]]
@@ -144,26 +147,90 @@ class NormalisedField(Field):
 
 
 class ScaledField(Field):
-    """A user's own module times ``scale``. It gets (n, dim) positions in its own precision."""
+    """A user's own module times ``scale``. It gets one leading axis, and its own precision.
+
+    Attributes:
+        fitted: the ``options`` of the fit, which say whether the module takes times or a layout.
+        shape: that of a layout's frame in the fit.
+    """
 
     family = "module"
     scale: Tensor
 
-    def __init__(self, module: nn.Module, scale: Tensor) -> None:
+    def __init__(
+        self,
+        module: nn.Module,
+        scale: Tensor,
+        fitted: Mapping[str, Any] | None = None,
+        shape: Sequence[int] = (),
+    ) -> None:
         super().__init__()
-        self.module = module
+        self.module, self.fitted, self.shape = module, dict(fitted or {}), tuple(shape)
+        self.timed = "cycle" in self.fitted or "time_resolved" in self.fitted
         self.register_buffer("scale", scale)
 
-    def forward(self, x: Tensor) -> Tensor:
-        tensors = [*self.module.parameters(), *self.module.buffers()]
-        dtype = next((t.dtype for t in tensors if t.is_floating_point()), x.dtype)
-        d = self.module(x.to(dtype).reshape(-1, x.shape[-1]).contiguous()) * self.scale
-        return d.to(x.dtype).reshape(*x.shape[:-1], *d.shape[1:])
+    @classmethod
+    def around(cls, module: nn.Module, description: Mapping[str, Any]) -> "ScaledField":
+        """Return ``module`` as a file's ``description`` has it, ready to be loaded."""
+        fitted = convert(description.get("options", {}), dict[str, Any], "options", strict=True)
+        shape = convert(description.get("shape", []), tuple[int, ...], "shape", strict=True)
+        cycle, layouts = fitted.get("cycle"), [{"layout": name} for name in get_args(Layout)]
+        cyclic = fitted.keys() == {"cycle"} and isinstance(cycle, float) and 0 < cycle < np.inf
+        framed = len(shape) in (2, 3) and min(shape) > 0 and math.prod(shape) <= MAX_FRAME_VALUES
+        plain = cyclic or fitted in ({}, {"time_resolved": True})
+        if not (framed if fitted in layouts else plain and not shape):
+            raise ValueError("its kind of data is not described")
+        return cls(module, torch.ones(()), fitted, shape)
+
+    def description(self) -> dict[str, Any]:
+        return {"options": self.fitted, "shape": list(self.shape)} if self.fitted else {}
+
+    def options(self) -> dict[str, Any]:
+        return self.fitted
+
+    def example(self, rows: Callable[[], Tensor]) -> Arguments:
+        x = self.scale.new_zeros(3, *self.shape) if self.shape else rows()
+        return [(x, [0]), *([(x[:, 0].clone(), [0])] if self.timed else [])]
+
+    def at_times(self, x: Tensor, t: Tensor) -> Tensor:
+        return self(x, t) if self.timed else self(x)
+
+    def forward(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:
+        dtype, axes = own_float(self.module, x.dtype), max(len(self.shape), 1)
+        arguments = [x.reshape(-1, *x.shape[-axes:])]
+        if self.timed:
+            times = given_times(t).to(widest_float(x.device)).to(x.device)
+            times = times.remainder(self.fitted["cycle"]) if "cycle" in self.fitted else times
+            arguments.append(times.expand(x.shape[:-1]).flatten())
+        d = self.module(*(values.to(dtype).contiguous() for values in arguments))
+        if not isinstance(d, Tensor) or d.shape != arguments[0].shape:
+            found = tuple(d.shape) if isinstance(d, Tensor) else f"a {type(d).__name__}"
+            raise InputError(
+                f"A field must map {'frames' if self.shape else '(..., dim)'} to the same shape, "
+                f"but this one turned {tuple(arguments[0].shape)} into {found}. Give it one output "
+                "for each coordinate."
+            )
+        return (d * self.scale).to(x.dtype).reshape(x.shape)
 
     def _gain(self) -> Tensor:
         return self.scale
 
 
-def as_field(module: nn.Module, one: Tensor) -> Field:
-    """Return ``module`` itself if it is a ``Field``, or else wrapped with the scale ``one``."""
-    return module if isinstance(module, Field) else ScaledField(module, one)
+def given_times(t: Tensor | float | None) -> Tensor:
+    """Return the times at which a field d(x, t) was called, which it cannot do without."""
+    if t is None:
+        raise InputError(
+            "This field depends on time, so call it as field(x, t). torchep.apply measures it "
+            "on new data, and report.curves.entropies holds each repeat's entropy."
+        )
+    return t if isinstance(t, Tensor) else torch.as_tensor(t, dtype=torch.float64, device="cpu")
+
+
+def as_field(
+    module: nn.Module,
+    one: Tensor,
+    fitted: Mapping[str, Any] | None = None,
+    shape: Sequence[int] = (),
+) -> Field:
+    """Return ``module`` itself if it is a ``Field``, or else as a ``ScaledField``."""
+    return module if isinstance(module, Field) else ScaledField(module, one, fitted, shape)

@@ -8,15 +8,14 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchep.data.trajectories import Trajectories
-from torchep.errors import InputError
-from torchep.fields.base import Arguments, NormalisedField, Stored, check_periods
+from torchep.fields.base import Arguments, NormalisedField, Stored, given_times
 from torchep.fields.basis import BasisField
 from torchep.fields.coordinates import Coordinates
 from torchep.fields.families import describe, skeleton
-from torchep.modules import copy_to
+from torchep.fields.units import numbering
+from torchep.modules import like
 
 _INNER = ("linear", "gaussian", "network")
 
@@ -24,18 +23,30 @@ _INNER = ("linear", "gaussian", "network")
 class DrivenField(NormalisedField):
     """``weights`` is (bins, features, outputs), for equal bins of ``duration`` after ``start``.
 
-    A ``cyclic`` field then repeats itself. Any other keeps its first and last weights outside.
+    A ``cyclic`` field then repeats itself. Any other keeps its first and last weights outside. A
+    ``smooth`` one, which can be trained, has a row for each wave in place of each bin: the k-th is
+    cos(kπ phase) / (1 + k), or in a cycle the k-th term of a Fourier series, as damped.
     """
 
     family = "driven"
     weights: Tensor
 
     def __init__(
-        self, inner: BasisField, weights: Tensor, start: float, duration: float, cyclic: bool
+        self,
+        inner: BasisField,
+        weights: Tensor,
+        start: float,
+        duration: float,
+        cyclic: bool,
+        smooth: bool = False,
     ) -> None:
         super().__init__(inner.coordinates)
         self.inner, self.start, self.duration, self.cyclic = inner, start, duration, cyclic
-        self.register_buffer("weights", weights)
+        self.smooth = smooth
+        if smooth:
+            self.weights = nn.Parameter(weights)
+        else:
+            self.register_buffer("weights", weights)
 
     @classmethod
     def empty(cls, coordinates: Coordinates, stored: Stored) -> Self:
@@ -49,7 +60,8 @@ class DrivenField(NormalisedField):
         if not (math.isfinite(start) and 0 < duration < math.inf):
             raise ValueError("its times are impossible")
         weights = inner.weight.new_empty(stored.size("weights"), *inner.weight.shape)
-        return cls(inner, weights, start, duration, stored.flag("cyclic"))
+        smooth = "smooth" in stored.description and stored.flag("smooth")
+        return cls(inner, weights, start, duration, stored.flag("cyclic"), smooth)
 
     @property
     def width(self) -> int:
@@ -57,20 +69,14 @@ class DrivenField(NormalisedField):
 
     def description(self) -> dict[str, Any]:
         times = {"start": float(self.start), "duration": float(self.duration)}
-        return {"inner": describe(self.inner), **times, "cyclic": bool(self.cyclic)}
+        flags = {"cyclic": bool(self.cyclic), **({"smooth": True} if self.smooth else {})}
+        return {"inner": describe(self.inner), **times, **flags}
 
     def settings(self) -> dict[str, Any]:
         return self.inner.settings()
 
     def options(self) -> dict[str, Any]:
         return {"cycle": self.duration} if self.cyclic else {"time_resolved": True}
-
-    def placed(self, data: Trajectories) -> Self:
-        """Return a copy that serves ``data``, or refuse the data."""
-        copy = copy_to(self, data.device).requires_grad_(False)
-        copy(data.sample(2, 2).x, 0.0)
-        check_periods(copy.coordinates.phases, data)
-        return copy
 
     def example(self, rows: Callable[[], Tensor]) -> Arguments:
         return [(x := rows(), [0]), (x[:, 0].clone(), [0])]
@@ -82,18 +88,17 @@ class DrivenField(NormalisedField):
         """Return the (..., features, outputs) weights at the times ``t``."""
         phase = (t - self.start) / self.duration
         phase, bins = phase.remainder(1) if self.cyclic else phase, len(self.weights)
+        if self.smooth:
+            k = numbering(self.weights, bins).to(self.weights.dtype)
+            turns = like(self.weights, phase.clamp(0, 1))[..., None]
+            angles = 2 * (k / 2).ceil() * turns - k % 2 / 2 if self.cyclic else k * turns
+            waves = (torch.pi * angles).cos() / (1 + k)
+            return (waves @ self.weights.flatten(1)).unflatten(-1, self.weights.shape[1:])
         return self.weights[(phase * bins).clamp(0, bins - 1).long().to(self.weights.device)]
 
     def forward(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:
         """Map (..., dim) positions, and one time or (...,) times, to (..., dim) values."""
-        if t is None:
-            raise InputError(
-                "This field depends on time, so call it as field(x, t). torchep.apply measures it "
-                "on new data, and report.curves.entropies holds each repeat's entropy."
-            )
-        if not isinstance(t, Tensor):
-            t = torch.as_tensor(t, dtype=torch.float64, device="cpu")
-        inner = self.inner
+        inner, t = self.inner, given_times(t)
         features = inner.features(inner.coordinates(x).to(self.weights.dtype))
         return inner.coordinates.covector((features[..., None] * self.weights_at(t)).sum(-2), x)
 

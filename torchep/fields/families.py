@@ -10,18 +10,15 @@ from typing import Any, get_args
 import torch
 from torch import nn
 
-from torchep.data.conversion import Period, as_trajectories
-from torchep.data.scales import Scales, measure_scales
+from torchep.data.scales import Scales
 from torchep.data.trajectories import Trajectories
-from torchep.devices import full_precision
-from torchep.errors import whole
 from torchep.fields.autoregression import Autoregression
 from torchep.fields.base import NormalisedField, ScaledField, Stored
 from torchep.fields.coordinates import Coordinates
 from torchep.fields.pairs import PairField
 from torchep.fields.stencil import StencilField
 from torchep.fields.units import UnitField
-from torchep.limits import MAX_DIMENSIONS, MAX_SEED
+from torchep.limits import MAX_DIMENSIONS
 from torchep.options import Family, FieldSpec
 
 OWN_MODULE = ScaledField.family
@@ -38,33 +35,6 @@ def family_class(name: str) -> type[NormalisedField]:
     return next(member for member in members if getattr(member, "family", None) == name)
 
 
-@full_precision()
-def build_field(
-    field: Family | FieldSpec,
-    x: Any,
-    dt: float | None = None,
-    *,
-    period: Period = None,
-    seed: int = 0,
-) -> nn.Module:
-    """Return an untrained field, for a ``CurrentModule`` or a training loop of your own.
-
-    ``field`` is "linear", "gaussian", "mlp" or a ``FieldSpec``. The result is a module that maps
-    (..., dim) positions to (..., dim) values, in the data's units. It normalises its input, and
-    places any Gaussians, from the trajectories ``x``, so pass only training data. ``x``, ``dt`` and
-    ``period`` are as for ``estimate``, and ``seed`` sets a network's first weights.
-
-    >>> import torchep
-    >>> x = torchep.Swirl().simulate(steps=100, dt=0.01, batch=20)
-    >>> field = torchep.build_field("mlp", x, dt=0.01)
-    >>> field(x).shape
-    torch.Size([20, 100, 2])
-    """
-    data = as_trajectories(x, dt, period=period)
-    spec = field if isinstance(field, FieldSpec) else FieldSpec(field)
-    return untrained(spec, measure_scales(data), data, whole("seed", seed, 0, MAX_SEED))
-
-
 def untrained(spec: FieldSpec, scales: Scales, data: Trajectories, seed: int) -> NormalisedField:
     """Return the field that ``spec`` describes, for data whose scales are known."""
     return family_class(spec.family).build(spec, Coordinates.fitted(scales, data), scales, seed)
@@ -72,6 +42,8 @@ def untrained(spec: FieldSpec, scales: Scales, data: Trajectories, seed: int) ->
 
 def describe(field: nn.Module) -> dict[str, Any]:
     """Return what a field's file must hold besides its tensors."""
+    if type(field) is Autoregression and field.past.frames:
+        return {"family": OWN_MODULE, "scaled": False, **field.description()}
     if type(field) is Autoregression or (
         isinstance(field, UnitField) and type(field) in UNIT_FIELDS
     ):
@@ -81,7 +53,8 @@ def describe(field: nn.Module) -> dict[str, Any]:
     family = getattr(inner, "family", OWN_MODULE)
     # A subclass may compute anything, so it counts as the user's own.
     if family not in _FAMILIES or type(inner) is not family_class(family):
-        return {"family": OWN_MODULE, "scaled": scaled}
+        kind = field.description() if type(field) is ScaledField else {}
+        return {"family": OWN_MODULE, "scaled": scaled, **kind}
     return {"family": family, "scaled": scaled, **inner.description()}
 
 

@@ -20,13 +20,15 @@ from torchep.errors import InputError
 
 # No box is wider than its distance from the present, so a decaying memory changes little across it.
 WIDTHS = (1, 1, 1, 1, 1, 1, 2, 4, 4, 8, 8, 32, 64, 128, 256, 512)
+MOST_FRAMES = sum(WIDTHS)
 
 
 class Past(nn.Module):
     """The vectors v of the first few ``boxes``, along ``directions`` of the data.
 
     Shapes: origin (dim,), directions (dim, rank), phases (dim, angles). The first ``straight``
-    directions are not angles.
+    directions are not angles. For a user's own module, v goes on with the last few ``frames`` as
+    they are, the oldest first.
     """
 
     origin: Tensor
@@ -34,13 +36,19 @@ class Past(nn.Module):
     phases: Tensor
 
     def __init__(
-        self, origin: Tensor, directions: Tensor, phases: Tensor, straight: int, boxes: int
+        self,
+        origin: Tensor,
+        directions: Tensor,
+        phases: Tensor,
+        straight: int,
+        boxes: int,
+        frames: int = 0,
     ) -> None:
         super().__init__()
         self.register_buffer("origin", origin)
         self.register_buffer("directions", directions)
         self.register_buffer("phases", phases)
-        self.straight, self.boxes = straight, boxes
+        self.straight, self.boxes, self.frames = straight, boxes, frames
 
     @property
     def rank(self) -> int:
@@ -53,15 +61,20 @@ class Past(nn.Module):
     @property
     def reach(self) -> int:
         """The number of frames before the predicted one."""
-        return sum(self.widths)
+        return max(sum(self.widths), self.frames)
+
+    @property
+    def length(self) -> int:
+        """The number of entries in v."""
+        return self.size() + self.rank + self.frames * len(self.origin)
 
     def size(self, boxes: int | None = None) -> int:
         """Return how many leading entries of v describe so many ``boxes`` of the past."""
         present = 1 + 2 * self.phases.shape[1] + self.straight
         return present + ((boxes or self.boxes) - 1) * self.rank
 
-    def shortened(self, boxes: int) -> "Past":
-        return Past(self.origin, self.directions, self.phases, self.straight, boxes)
+    def shortened(self, boxes: int, frames: int = 0) -> "Past":
+        return Past(self.origin, self.directions, self.phases, self.straight, boxes, frames)
 
     def unwrapped(self, x: Tensor) -> Tensor:
         """Shift the angles of (..., frames, dim) tracks so that each step takes the short way."""
@@ -74,7 +87,7 @@ class Past(nn.Module):
         return x - turns / frequencies.where(frequencies > 0, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map (..., frames, dim) positions to v, of shape (..., 2, size + rank, frames - reach).
+        """Map (..., frames, dim) positions to v, of shape (..., 2, length, frames - reach).
 
         The first half reads each window forwards in time, and the second reads it backwards.
         """
@@ -91,7 +104,7 @@ class Past(nn.Module):
         # Where each box, and then the predicted frame, begins within a window.
         forwards = [*(reach - end for end in ends), reach]
         backwards = [*(1 + end - width for end, width in zip(ends, self.widths, strict=True)), 0]
-        v = x.new_empty(*x.shape[:-2], 2, self.size() + self.rank, count)
+        v = x.new_empty(*x.shape[:-2], 2, self.length, count)
         # Writing a difference straight into v saves a copy, but has no gradient.
         direct = not (means[1].requires_grad or torch.compiler.is_compiling())
         for reading, starts in enumerate((forwards, backwards)):
@@ -106,6 +119,10 @@ class Past(nn.Module):
                     torch.sub(b, a, out=slot)
                 else:
                     slot.copy_(b - a)
+            for index in range(self.frames):
+                at = self.frames - index if reading else reach - self.frames + index
+                slot = half.narrow(-2, self.size() + self.rank + index * x.shape[-1], x.shape[-1])
+                slot.copy_(x[..., at : at + count, :].mT)
         return v
 
     def _check(self, x: Tensor) -> None:

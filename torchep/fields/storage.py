@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torchep.atomic import atomic_path
 from torchep.devices import resolve_device
 from torchep.errors import InputError, damage_errors
+from torchep.fields.autoregression import Autoregression
 from torchep.fields.base import Arguments, FittedModule, ScaledField, Stored
 from torchep.fields.coordinates import Coordinates
 from torchep.fields.families import OWN_MODULE, describe, skeleton
@@ -247,7 +248,9 @@ def _empty_field(
     inner = {name.removeprefix("module.") if scaled else name: s for name, s in shapes.items()}
     field = skeleton(Stored(document, inner)) if module is None else deepcopy(module)
     if scaled:
-        field = ScaledField(field, torch.ones(()))
+        field = ScaledField.around(field, document)
+    elif own and "frames" in document:
+        field = Autoregression.around(field, Stored(document, shapes))
     expected = {name: tuple(tensor.shape) for name, tensor in field.state_dict().items()}
     for name in sorted(expected.keys() | shapes.keys()):
         if expected.get(name) != shapes.get(name):

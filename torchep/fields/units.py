@@ -27,6 +27,8 @@ from torchep.options import Layout
 MOST_LEVEL = 32
 # The functions of one value level off beyond so many spreads, where there is little data.
 _KNEE = 2.0
+# A user's module gets so many units at once, which sets speed and memory, and no result.
+_UNITS_AT_ONCE = 2**13
 
 
 class Chains(NamedTuple):
@@ -167,6 +169,34 @@ class UnitField(Field):
         return self.gain
 
 
+def unit_values(fields: Sequence[Any], data: Arranged, x: Tensor, step: Tensor) -> Tensor:
+    """Return ``fields`` × ``step`` at (frames, *shape) x, as (fields, components, frames, units).
+
+    Our own fields must have the same features. Any other is a function of whole frames, and is
+    shown only the units that are present in them.
+    """
+    if isinstance(fields[0], UnitField):
+        features = fields[0].features(x)
+        return torch.stack([field.read_out(features) for field in fields])
+    present = ~data.by_unit(x).isnan().any(0).cpu().numpy()
+    # Runs of frames with the same units go through together, as many as fit in a batch.
+    cuts = np.flatnonzero((present[1:] != present[:-1]).any(1)) + 1
+    cuts = np.union1d(cuts, np.arange(0, len(x), max(_UNITS_AT_ONCE // data.units, 1)))
+    parts = []
+    for start, stop in pairwise([*cuts.tolist(), len(x)]):
+        frames, kept = x[start:stop], np.flatnonzero(present[start])
+        if len(kept) == data.units:
+            values = torch.stack([field(frames) for field in fields])
+        else:
+            values, index = x.new_zeros(len(fields), *frames.shape), torch.as_tensor(kept)
+            if len(kept):
+                some = frames.index_select(1, index := index.to(x.device))
+                values = values.index_copy(2, index, torch.stack([f(some) for f in fields]))
+        parts.append(values)
+    d = data.by_unit(torch.cat(parts, 1).flatten(0, 1)).unflatten(1, (len(fields), -1))
+    return (d.transpose(0, 1) * step.to(d)[:, None, None]).float().contiguous()
+
+
 def perceptron(widths: Sequence[int], device: Any) -> nn.Sequential:
     """Return layers of these ``widths`` with SiLU between them. Their weights are not set."""
     layers: list[nn.Module] = []
@@ -174,6 +204,16 @@ def perceptron(widths: Sequence[int], device: Any) -> nn.Sequential:
         layer = nn.utils.skip_init(nn.Linear, inputs, outputs, device=device, dtype=torch.float32)
         layers += [layer, nn.SiLU()]
     return nn.Sequential(*layers[:-1])
+
+
+def zero_perceptron(widths: Sequence[int], seed: int) -> nn.Sequential:
+    """Return a network on the host that is zero everywhere."""
+    network, generator = perceptron(widths, "cpu"), torch.Generator().manual_seed(seed)
+    for inputs, layer in zip(widths, list(network)[::2], strict=False):
+        bound = inputs**-0.5 * (layer is not network[-1])
+        for values in layer.parameters():
+            nn.init.uniform_(values, -bound, bound, generator=generator)
+    return network
 
 
 def numbering(like: Tensor, count: int) -> Tensor:

@@ -81,9 +81,10 @@ def _options(request: Request, used: set[str]) -> dict[str, Any]:
         "training": asdict(request.training) if trained else None,
         "seed": request.seed,
     }
+    fitted = request.fit != "none"
     return {
-        **({} if request.fit == "none" else fitting),
-        "fit": "none" if request.fit == "none" else "closed_form",
+        **(fitting if fitted else {}),
+        "fit": "lightning" if request.lightning else "closed_form" if fitted else "none",
         "period": list(data.period),
         "folds": request.folds,
         "device": str(data.device),

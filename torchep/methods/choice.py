@@ -48,7 +48,7 @@ def planned(request: Request) -> tuple[type[Method], Request]:
             f"{' and '.join(refused)} cannot go with {method.described}. Leave that out"
             f"{_REMEDIES.get(kind, '')}."
         )
-    trains = request.trains and not method.solves_networks
+    trains = request.lightning or (request.trains and not method.solves_networks)
     if trains and request.fit == "closed_form":
         raise InputError(
             "Only linear fields and Gaussians with fixed centres have a closed form, and only for "

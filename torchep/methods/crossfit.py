@@ -15,6 +15,7 @@ from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError
 from torchep.methods.method import CrossFit, M, Method
 from torchep.methods.request import Request
+from torchep.options import FieldSpec, Training
 from torchep.results import SIGNIFICANCE
 from torchep.stats.interval import Scores, independent_groups, pooled_rate
 from torchep.stats.jackknife import mean_rate
@@ -53,6 +54,14 @@ def _forward_p_value(scores: Scores) -> float:
     """Return the chance that a held-out current runs so clearly the way that it was trained."""
     rate, error = mean_rate(scores.entropy, scores.time)
     return student_p_value(rate, error, int(np.count_nonzero(scores.time)))
+
+
+def by_default(method: Method[M], blocks: Blocks) -> CrossFit[M]:
+    """Run the method again with its default field in closed form, to compare a trained one with."""
+    plain = replace(
+        method.request, field=FieldSpec(), fit="closed_form", training=Training(), progress=False
+    )
+    return cross_fit(type(method)(plain, blocks.training(0)), blocks)
 
 
 def trial(plan: type[Method[M]], request: Request, data: Trajectories) -> CrossFit[M] | None:

@@ -1,20 +1,21 @@
 """What an estimate was asked to do, with each option checked on its own."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 from torch import nn
 
 from torchep.data.trajectories import Trajectories
-from torchep.errors import InputError, positive, whole
+from torchep.errors import InputError, one_of, positive, whole
 from torchep.fields import family_class
-from torchep.fields.base import options_of
+from torchep.fields.base import FittedModule, options_of
 from torchep.limits import LONGEST_WINDOW, MAX_FOLDS, MAX_SEED
 from torchep.options import Dynamics, FieldSpec, Fit, Training
 
 # Fewer windows would give their variance to no better than a third.
 _LEAST_WINDOWS = 20
+_STATED = ("dynamics", "time_resolved", "cycle")
 # The options of ``FieldSpec`` after its family, as ``Request.given`` names them.
 FIELD_OPTIONS = tuple(f"field.{option.name}" for option in fields(FieldSpec)[1:])
 
@@ -83,6 +84,14 @@ class Request:
         return self.fit != "none" and not solved
 
     @property
+    def lightning(self) -> bool:
+        """Whether the options call for what only Lightning has. A short descent has the rest."""
+        training, own = self.training, self.family == "module" or self.spec.trainable_centres
+        shared = self.family == "mlp" and training.devices * training.nodes > 1
+        asked = self.fit == "lightning" or training.objective != "tur"
+        return self.fit != "none" and (asked or own or shared)
+
+    @property
     def may_train(self) -> bool:
         """Whether a network is tried where the closed form falls short."""
         return self.fit == self.family == "auto"
@@ -96,10 +105,10 @@ class Request:
 
 def checked_request(data: Trajectories, period: Any = None, **options: Any) -> Request:
     """Refuse any of the ``options`` of ``estimate`` or ``apply`` whose own value is impossible."""
-    if options["fit"] == "none":
-        implied = options_of(options["field"])
-        options |= {n: implied[n] for n in ("dynamics", "time_resolved", "cycle") if n in implied}
-    elif not isinstance(options["field"], FieldSpec | nn.Module):
+    # A fitted field knows its kind of data, so that need not be said again.
+    implied = {n: value for n, value in options_of(options["field"]).items() if n in _STATED}
+    options |= {n: v for n, v in implied.items() if options.get(n) in (None, False, "auto")}
+    if options["fit"] != "none" and not isinstance(options["field"], FieldSpec | nn.Module):
         options["field"] = FieldSpec(options["field"])
     checks: dict[str, Any] = {
         "cycle": lambda value: positive("cycle", value),
@@ -133,29 +142,41 @@ def checked_request(data: Trajectories, period: Any = None, **options: Any) -> R
     return request
 
 
-def one_of(name: str, value: Any, choices: Any) -> Any:
-    """Return ``value`` if it is one of the literal ``choices``."""
-    if value not in get_args(choices):
-        raise InputError(f"Unknown {name} {value!r}. Choose from {', '.join(get_args(choices))}.")
-    return value
-
-
 def _check_field(request: Request) -> None:
     """Refuse a fitted field whose own statement of how it was fitted does not suit the request."""
-    implied, kind = options_of(request.field), request.outline.kind
-    layout = implied.get("layout", "positions")
-    if request.family == "module" and kind != layout and "layout" in implied:
-        raise InputError("This field was fitted with a layout. Give the data the same layout.")
-    if request.fit == "none" and kind != layout:
+    field, kind = request.field, request.outline.kind
+    if request.fit == "none" and kind == "states":
         raise InputError(
             "The data is a sequence of states, which have no positions. Use estimate, with "
             "dynamics='discrete'."
-            if kind == "states"
+        )
+    if request.fit == "none" and hasattr(field, "frames") and not isinstance(field, FittedModule):
+        raise InputError(
+            "A module with the attribute frames gives only the features of a model with memory. "
+            "Pass that whole model: report.field, or the field of the CurrentModule."
+        )
+    if not isinstance(field, FittedModule):
+        return
+    implied = field.options()
+    if kind != implied.get("layout", "positions"):
+        raise InputError(
+            "This field was fitted with a layout. Give the data the same layout."
+            if "layout" in implied
             else f"layout={kind!r} cannot go with a field that was fitted without it."
         )
-    if request.fit != "none" and implied.keys() & {"dynamics", "time_resolved", "cycle"}:
+    asked = {
+        "dynamics": "general" if request.dynamics == "general" else None,
+        "time_resolved": request.time_resolved or None,
+        "cycle": request.cycle,
+    }
+    # A fitted cycle is a number of frames times dt, which may differ in its last digit.
+    if request.cycle and np.isclose(request.cycle, implied.get("cycle", 0.0), atol=0):
+        asked["cycle"] = implied["cycle"]
+    if other := [name for name in _STATED if asked[name] != implied.get(name)]:
+        raise InputError(f"This field was fitted with another {other[0]}. Leave that option out.")
+    if request.fit != "none" and not any(p.requires_grad for p in field.parameters()):
         raise InputError(
-            "This field is not one of positions alone, and cannot be trained further. Measure it "
+            "This field has no trainable parameters, and cannot be trained further. Measure it "
             "with apply, or leave out field."
         )
 

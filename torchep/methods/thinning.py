@@ -8,6 +8,7 @@ rate if the instrument adds a fixed entropy to each frame. The signal must outla
 
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -75,6 +76,9 @@ def _refitted(method: Method, fit: CrossFit, stride: int) -> Rate | None:
         blocks = blocks.select(np.arange(len(blocks)) % int(np.clip(enough, 1, _SPARSEST)) == 0)
     if request.may_train and not any(model.trained for model in fit.models):
         request = replace(request, fit="closed_form")
+    if request.training.folder is not None:
+        folder = Path(request.training.folder, f"every-{stride}-frames")
+        request = replace(request, training=replace(request.training, folder=str(folder)))
     found = trial(type(method), request, blocks.data._thinned(stride))
     # Half of the frames may be too few for a network, and a simpler model would see less anyway.
     return found.rate if found and (not trained or all(m.used for m in found.models)) else None

@@ -14,6 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
 from torchep.atomic import atomic_path, write_text
+from torchep.data.layouts import Arranged
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError
 from torchep.fields.families import describe
@@ -36,6 +37,8 @@ def identity(field: nn.Module, parts: list[Trajectories], **settings: Any) -> di
     for part in parts:
         data.update(repr((part.dt, part.period, part.dimensions)).encode())
         data.update(part.lengths.tobytes())
+        if isinstance(part, Arranged):
+            data.update(repr((part.shape, part.box, getattr(part, "species", ()))).encode())
         for chunk in part.chunks():
             data.update(chunk.x.cpu().contiguous().numpy().data)
     # Initial weights are left out: their last digits depend on the machine.

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchep.data.sample import SAMPLE_FRAMES
+from torchep.data.sample import RUN_STEPS, SAMPLE_FRAMES
 from torchep.options import Training
 from torchep.results import Curve, Curves
 from torchep.stats.delta import differentiable
@@ -31,8 +31,8 @@ DESCENT_OPTIONS = tuple(
 )
 # The examples to train on, and to score a round with.
 TRAINING_EXAMPLES, VALIDATION_EXAMPLES = 2**18, SAMPLE_FRAMES
-# By default a batch is runs of so many consecutive steps, in which a gradient's currents cancel.
-RUN_STEPS, _BATCH = 64, 3072
+# The examples in a batch, unless the options say.
+_BATCH = 3072
 # The batches over which the learning rate warms up, and the share of a round over which it cools.
 _WARM_UP, _COOLING = 10, 0.6
 # A rate that cools to zero in every round may start higher than Lightning's steady one.

@@ -21,6 +21,7 @@ from torchep.training.module import CurrentModule
 from torchep.training.ranks import was_restarted
 from torchep.training.selection import Selection
 from torchep.training.slurm import requeued_when_warned
+from torchep.training.tasks import Task
 from torchep.training.windows import Window
 
 F = TypeVar("F", bound=nn.Module)
@@ -48,24 +49,27 @@ def train(
     fold: int,
     progress: bool,
     suffix: str = "",
+    task: Task | None = None,
 ) -> tuple[F, History]:
     """A trained copy of ``field``, from the epoch that did best on ``validation``.
 
     Up to ``stride`` frames are averaged into one. ``window_steps`` counts original frames, except
-    that 1 means one averaged step.
+    that 1 means one averaged step. Unless a ``task`` says otherwise, the data is steady tracks.
     """
+    task = task or Task(train)
     folder = (
         None if options.folder is None else Path(options.folder).absolute() / f"fold-{fold}{suffix}"
     )
     resume = options.resume or was_restarted()
     if folder is not None and resume:
         stride = checkpoints.earlier_stride(folder, stride)
-    window = Window.of(window_steps, stride, train.time_step)
+    window = Window.of(task.span(field) or window_steps, stride, train.time_step, task.units)
     module = CurrentModule(
         deepcopy(field).to(train.device), options.learning_rate, options.objective
     )
-    validated = min(validation.steps / window.stride, validation_steps(window))
-    selection = Selection(options.patience, max(validated / window.steps, 1))
+    validated = min(validation.steps / window.stride, validation_steps(window, task))
+    windows = max(validated * window.units / window.steps, 1)
+    selection = Selection(options.patience, windows, by_loss=task.objective is not None)
     callbacks: list[Callback] = [Reseed(seed), selection]
     if progress:
         callbacks.append(EpochBar(f"Training fold {fold + 1}"))
@@ -90,7 +94,7 @@ def train(
     elif options.resume:
         raise InputError("resume needs the folder that holds the checkpoints. Give that too.")
     finished = selection.exhausted or len(selection.rows) >= options.max_epochs
-    data = FoldData(train, validation, window, options.batch_size, seed)
+    data = FoldData(task, validation, window, options.batch_size, seed)
     with contained(train.device), requeued_when_warned() if folder else nullcontext():
         # A finished fit still starts its Trainer, which is what starts and ranks the processes.
         trainer = quiet_trainer(

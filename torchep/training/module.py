@@ -11,12 +11,15 @@ from torch import Tensor, nn
 from torchep.devices import full_precision
 from torchep.errors import InputError, positive
 from torchep.fields import as_field
+from torchep.fields.autoregression import Autoregression
 from torchep.modules import narrow_for
 from torchep.options import Training
 from torchep.training.loaders import ShuffledBatches
 from torchep.training.objectives import Objective
+from torchep.training.objectives.likelihood import Likelihood
 from torchep.training.ranks import summed_over_ranks
 from torchep.training.soap import Soap
+from torchep.training.tasks import Task
 from torchep.training.whitening import WhitenedAdam, whitening_basis
 from torchep.training.windows import StretchBatch, Window
 
@@ -39,7 +42,9 @@ class CurrentModule(LightningModule):
     ``test_loss`` are the objective's, in k_B per window.
 
     Args:
-        field: any module that maps (..., dim) to (..., dim).
+        field: any module that suits the kind of data, as for ``estimate``. One for memory is put
+            under a density when the Trainer starts, and ``field`` is then that whole model. It is
+            trained by its likelihood, and its ratio is its rate.
         learning_rate: Adam's step size.
         objective: "tur" or "neep", as in ``Training``.
 
@@ -67,8 +72,7 @@ class CurrentModule(LightningModule):
                 f"A field must be a torch.nn.Module, not {type(field).__name__}. "
                 "torchep.build_field makes one."
             )
-        self._trainable = [name for name, p in field.named_parameters() if p.requires_grad]
-        if not self._trainable:
+        if not any(parameter.requires_grad for parameter in field.parameters()):
             raise InputError(
                 "The field has no trainable parameters. To measure it as it is, use torchep.apply."
             )
@@ -76,10 +80,15 @@ class CurrentModule(LightningModule):
             raise diverged("its first step overflows")
         self.save_hyperparameters({"learning_rate": rate, "objective": objective})
         self._objective = Objective(Training(objective=objective).objective)  # type: ignore[arg-type]
-        self.field = field
-        self.learner: Any = deepcopy(field).train()
+        self._hold(field)
+        self._task: Task | None = None
         self._averaged: list[tuple[nn.Parameter, nn.Parameter]] = []
         self._sums: dict[str, tuple[Tensor, Window]] = {}
+
+    def _hold(self, field: nn.Module) -> None:
+        self._trainable = [name for name, p in field.named_parameters() if p.requires_grad]
+        self.field = field
+        self.learner: Any = deepcopy(field).train()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets this some 40 times a step, and nn.Module's checks are much of its overhead.
@@ -88,8 +97,10 @@ class CurrentModule(LightningModule):
         else:
             super().__setattr__(name, value)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return _for_any_precision(self.field)(x)
+    def forward(self, x: Tensor, *times: Tensor) -> Tensor:
+        one = torch.ones((), dtype=torch.float32, device="cpu")
+        wrapped = self._task.wrapped if self._task else as_field
+        return wrapped(self.field, one)(x, *times)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Move the fields as the Trainer asks, but never to a type narrower than float32.
@@ -120,9 +131,27 @@ class CurrentModule(LightningModule):
         return optimizer([p for p in self.learner.parameters() if p.requires_grad], **options)
 
     def setup(self, stage: str) -> None:
+        self._task = task = getattr(self.trainer.datamodule, "_task", None)  # type: ignore[attr-defined]
+        if task is not None:
+            with torch.inference_mode(False):
+                self._prepare(task)
         # DDP wraps the module between this hook and on_fit_start, and would wait for the gradients
         # of the averaged weights, which have none.
         self._require_gradients(stage != "fit")
+
+    @full_precision()
+    def _prepare(self, task: Task) -> None:
+        """Refuse a field that does not suit the data, and give one with memory its density."""
+        if task.objective and self.hparams["objective"] != "tur":
+            raise InputError("A model with memory has no field for an objective. Leave that out.")
+        task.placed(self.field)
+        if (whole := task.completed(self.field)) is not self.field:
+            self._hold(whole)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # One outlier's log-likelihood would throw the weights.
+        if self._task and self._task.objective:
+            nn.utils.clip_grad_norm_(self.learner.parameters(), 1.0)
 
     def on_fit_start(self) -> None:
         self._require_gradients(True)
@@ -145,8 +174,7 @@ class CurrentModule(LightningModule):
                 optimizer.basis = whitening_basis(self.learner, sample)
 
     def training_step(self, batch: StretchBatch, batch_idx: int = 0) -> Tensor:
-        sums = self._objective.sums(_for_any_precision(self.learner), batch)
-        self._add("train", sums.detach(), batch.window)
+        sums = self._add("train", self.learner, batch)
         return self._objective.loss(summed_over_ranks(sums, self._ranks), batch.window)
 
     @torch.no_grad()
@@ -168,7 +196,7 @@ class CurrentModule(LightningModule):
             self._copy_buffers()
 
     def validation_step(self, batch: StretchBatch, batch_idx: int = 0) -> None:
-        self._add("val", self._objective.sums(self, batch), batch.window)
+        self._add("val", self.field, batch)
 
     def on_validation_epoch_end(self) -> None:
         self._log("val")
@@ -177,7 +205,7 @@ class CurrentModule(LightningModule):
         self._sums.pop("test", None)
 
     def test_step(self, batch: StretchBatch, batch_idx: int = 0) -> None:
-        self._add("test", self._objective.sums(self, batch), batch.window)
+        self._add("test", self.field, batch)
 
     def on_test_epoch_end(self) -> None:
         self._log("test")
@@ -195,8 +223,14 @@ class CurrentModule(LightningModule):
         for kept, latest in zip(self.field.buffers(), self.learner.buffers(), strict=True):
             kept.copy_(latest)
 
-    def _add(self, stage: str, sums: Tensor, window: Window) -> None:
-        self._sums[stage] = (self._sums[stage][0] + sums if stage in self._sums else sums), window
+    def _add(self, stage: str, field: nn.Module, batch: StretchBatch) -> Tensor:
+        """Return the sums of ``field`` on a batch, and add them to those of the epoch."""
+        if batch.task.objective:
+            self._objective = Likelihood()
+        sums = self._objective.sums(batch.task.wrapped(field), batch)
+        earlier = self._sums[stage][0] if stage in self._sums else 0
+        self._sums[stage] = earlier + sums.detach(), batch.window
+        return sums
 
     def _log(self, stage: str) -> None:
         if stage not in self._sums:
@@ -205,6 +239,10 @@ class CurrentModule(LightningModule):
         sums = summed_over_ranks(local, self._ranks)
         if not sums.isfinite().all():
             raise diverged("its currents are no longer finite")
+        # ``apply`` compares other data with these moments of a model's entropy.
+        if isinstance(self.field, Autoregression) and self.trainer.state.fn == "fit":
+            for model in (self.field, self.learner) * (stage == "val"):
+                model.moments.copy_(sums[1:3] / sums[0])
         for name, measure in (("ratio", self._objective.ratio), ("loss", self._objective.loss)):
             shown, value = name == "ratio", measure(sums, window)
             self.log(f"{stage}_{name}", value, prog_bar=shown, sync_dist=True, reduce_fx="max")
@@ -215,7 +253,3 @@ def diverged(symptom: str) -> InputError:
         f"The fit diverged: {symptom}. Lower the learning_rate. If the field is your own module, "
         "check that it is finite wherever the data goes, and that it normalises its input."
     )
-
-
-def _for_any_precision(field: nn.Module) -> nn.Module:
-    return as_field(field, torch.ones((), dtype=torch.float32, device="cpu"))

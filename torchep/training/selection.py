@@ -23,6 +23,7 @@ class Selection(Checkpoint):
     """Keeps the weights of the best epoch, and stops after ``patience`` epochs with none better.
 
     It is a ``Checkpoint`` because Lightning runs those after the module has logged its epoch.
+    Epochs are judged by their ratio, or ``by_loss`` where a large ratio is no sign of a good fit.
 
     Attributes:
         rows: the ``COLUMNS`` of each epoch.
@@ -30,8 +31,8 @@ class Selection(Checkpoint):
         improved: the index of the last epoch that was warming up or that made a clear gain.
     """
 
-    def __init__(self, patience: int, validation_windows: float) -> None:
-        self.patience = patience
+    def __init__(self, patience: int, validation_windows: float, by_loss: bool = False) -> None:
+        self.patience, self.by_loss = patience, by_loss
         # n windows measure a gain δ between two similar fields to about ±2 √(δ / n). A gain that
         # is lost in that noise is a tie, which goes to the later, better averaged field.
         self.tie = min(8 / validation_windows, _WIDEST_TIE)
@@ -47,7 +48,7 @@ class Selection(Checkpoint):
         self.rows.append([float(trainer.callback_metrics[name]) for name in COLUMNS])
         loader: Any = trainer.train_dataloader
         warm_up = max(_LEAST_EPOCHS, math.ceil(_LEAST_PASSES * loader.epochs_per_pass))
-        scores = [row[1] for row in self.rows]
+        scores = [-row[3] if self.by_loss else row[1] for row in self.rows]
         mark, top = scores[self.improved], max(scores[min(warm_up, len(scores)) - 1 :])
         if len(scores) <= warm_up or scores[-1] > mark + _CLEAR_GAIN * abs(mark):
             self.improved = len(scores) - 1

@@ -14,13 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchep.data.trajectories import CHUNK_VALUES, Trajectories, counting
+from torchep.data.trajectories import CHUNK_VALUES, Trajectories, counting, frame_numbers
+from torchep.devices import widest_float
 from torchep.errors import InputError
+from torchep.training.tasks.tracks import Task
 
 TAPE_VALUES = 2**24
-_BATCH_STEPS = 2**12
 _BATCH_WINDOWS = 32
 _STRETCHES = 16
+# A batch of a layout has so many frames at least, which two processes can share.
+_LEAST_FRAMES = 16
 _STRETCH_WINDOWS = 8
 _RUN_STEPS = 2**13
 _RUN_WINDOWS = 64
@@ -32,23 +35,24 @@ class Window:
     """The span over which a current is summed.
 
     Frames are ``dt`` apart, and each ``stride`` of them are averaged into one. The window holds
-    ``steps`` steps between those averages.
+    ``steps`` steps between those averages, and in a layout each of so many ``units`` has its own.
     """
 
     steps: int
     stride: int
     dt: float
+    units: float = 1.0
 
     @classmethod
-    def of(cls, frames: int, stride: int, dt: float) -> "Window":
+    def of(cls, frames: int, stride: int, dt: float, units: float = 1.0) -> "Window":
         """Return a window of ``frames`` steps that averages up to ``stride`` frames into one.
 
         A window of one step stays one step, between averaged frames.
         """
         if frames == 1:
-            return cls(1, stride, dt)
+            return cls(1, stride, dt, units)
         stride = min(stride, max(frames // _LEAST_COARSE_STEPS, 1))
-        return cls(round(frames / stride), stride, dt)
+        return cls(round(frames / stride), stride, dt, units)
 
     @property
     def duration(self) -> float:
@@ -69,10 +73,20 @@ class StretchBatch:
     Attributes:
         before, after: (stretches, steps, dim) positions, equal where the tape joins two runs.
         opens: (stretches, steps - window.steps + 1) whether a window opens at each step.
+        times: (stretches, steps) those of the steps' middles, if the ``task`` has a clock.
     """
 
-    def __init__(self, before: Tensor, after: Tensor, opens: Tensor, window: Window) -> None:
+    def __init__(
+        self,
+        before: Tensor,
+        after: Tensor,
+        opens: Tensor,
+        window: Window,
+        task: Task,
+        times: Tensor | None,
+    ) -> None:
         self.before, self.after, self.opens, self.window = before, after, opens, window
+        self.task, self.times = task, times
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.before, self.after, self.opens, self.window))
@@ -81,7 +95,8 @@ class StretchBatch:
         before, after, opens = (
             t.to(*args, **kwargs) for t in (self.before, self.after, self.opens)
         )
-        return StretchBatch(before, after, opens, self.window)
+        times = None if self.times is None else self.times.to(*args, **kwargs)
+        return StretchBatch(before, after, opens, self.window, self.task, times)
 
 
 class Tape:
@@ -90,23 +105,27 @@ class Tape:
     It is cut into overlapping stretches: ``rows`` of them for each of ``batches`` batches.
     """
 
-    def __init__(
-        self, runs: Trajectories, window: Window, batches: int, rows: int, device: torch.device
-    ) -> None:
-        self.window, self.rows = window, rows
+    def __init__(self, runs: Trajectories, batches: int, of: "Windows") -> None:
+        window, rows, device = of.window, of.rows, of.device
+        self.window, self.task = window, of.task
         span = math.ceil(_openings(runs, window) / (batches * rows))
         length = span * batches * rows + window.steps
         dtype = replace(runs, device=device).dtype
         x = torch.empty(length, runs.dimensions, dtype=dtype, device=device)
         joined, opens = np.zeros((2, length), bool)
-        end = 0
+        middles, end = np.zeros(length), 0
         for chunk in runs.chunks(int(runs.lengths.max()) // window.stride, window.stride):
             start, end = end, end + len(chunk.x)
             x[start:end] = chunk.x.to(dtype)
             joined[start:end] = chunk.remaining > 0
             opens[start:end] = chunk.remaining >= window.steps
+            middles[start:end] = frame_numbers(runs, chunk, window.stride) + window.stride - 0.5
         # Padding repeats a real position, where the field is sure to be defined.
-        x[end:] = x[end - 1]
+        x[end:], middles[end:] = x[end - 1], middles[end - 1]
+        self.times = None
+        if (times := self.task.times(middles)) is not None:
+            self.times = torch.as_tensor(times, dtype=widest_float(device), device=device)
+            self.times = self.times.unfold(0, span + window.steps - 1, span)
         self.x = x.unfold(0, span + window.steps, span).transpose(1, 2)
         self.joined = torch.from_numpy(joined).to(device).unfold(0, span + window.steps - 1, span)
         self.opens = torch.from_numpy(opens).to(device).unfold(0, span, span)
@@ -115,7 +134,8 @@ class Tape:
         x = self.x[stretches]
         before = x[:, :-1]
         after = torch.where(self.joined[stretches].unsqueeze(-1), x[:, 1:], before)
-        return StretchBatch(before, after, self.opens[stretches], self.window)
+        times = None if self.times is None else self.times[stretches]
+        return StretchBatch(before, after, self.opens[stretches], self.window, self.task, times)
 
 
 class Windows:
@@ -132,12 +152,15 @@ class Windows:
         window: Window,
         *,
         part: str,
+        task: Task | None = None,
         batch_size: int | None = None,
         ranks: int = 1,
         tape_steps: int | None = None,
     ) -> None:
-        self.window, self.device = window, data.device
-        size = batch_size or max(_BATCH_STEPS, _BATCH_WINDOWS * window.steps)
+        self.window, self.device, self.task = window, data.device, task or Task(data)
+        size = batch_size or max(self.task.batch_steps, _BATCH_WINDOWS * window.steps)
+        if window.units > 1:
+            size = max(int(size / window.units), 4 if batch_size else _LEAST_FRAMES)
         if size < 4 * window.steps:
             raise InputError(
                 f"A batch of {size} steps is too small for a window of {window.steps} steps. "
@@ -152,8 +175,7 @@ class Windows:
     def tape(self, index: int) -> Tape:
         if index not in self._loaded:
             self._loaded.clear()
-            share, batches = self.shares[index], self.batches[index]
-            self._loaded[index] = Tape(share, self.window, batches, self.rows, self.device)
+            self._loaded[index] = Tape(self.shares[index], self.batches[index], self)
         return self._loaded[index]
 
 

@@ -6,8 +6,8 @@ import pytest
 import torchep
 from torchep.data.blocks import Blocks
 from torchep.data.conversion import as_trajectories
+from torchep.data.repeats import aligned
 from torchep.methods.driven.fitting import fit_driven
-from torchep.methods.driven.repeats import aligned
 from torchep.methods.request import Request
 
 

@@ -6,7 +6,7 @@ import torch
 import torchep
 from torchep import FieldSpec, InputError, Training
 from torchep.data.conversion import as_trajectories
-from torchep.methods.driven.repeats import aligned
+from torchep.data.repeats import aligned
 
 X = torchep.DrivenTrap().simulate(40, 0.1, 20)
 

@@ -134,7 +134,7 @@ def test_units_copies_and_the_direction_of_time_change_nothing(x, report, change
 
 
 def test_the_size_of_the_chunks_changes_nothing(x, report, monkeypatch):
-    monkeypatch.setattr("torchep.methods.general.windows.CHUNK_VALUES", 2**10)
+    monkeypatch.setattr("torchep.series.windows.CHUNK_VALUES", 2**10)
     assert estimate(x).entropy_production.ci95 == pytest.approx(report.entropy_production.ci95)
 
 

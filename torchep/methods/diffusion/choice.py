@@ -142,6 +142,11 @@ def choose_field(
     return Choice(chosen, basis, tried | {"mlp": rate}, False, gap + progress.gain * rate, progress)
 
 
+def follows_curves(family: str, rank: int) -> bool:
+    """Whether a trained field of this ``family`` is trusted with a nonlinear current."""
+    return family == "mlp" or (rank <= COVERED and family != "linear")
+
+
 def step_entropy(g: Tensor, u: Tensor, pushed: Tensor | None = None) -> Tensor:
     """Return 2 ⟨g · u⟩ − ⟨g · 2D g⟩ / 2, which a network maximises, for (n, rank) steps ``u``.
 

@@ -11,20 +11,22 @@ from torchep.data.blocks import Blocks
 from torchep.data.clock import Clock
 from torchep.data.scales import Scales, measure_scales
 from torchep.devices import to_host
-from torchep.fields import BasisField, Coordinates, LinearField
+from torchep.fields import BasisField, Coordinates, Field, LinearField
 from torchep.fields.driven import DrivenField
 from torchep.methods.diffusion.calibration import ERROR_PER_DECAY
-from torchep.methods.diffusion.choice import FieldModel, choose_field
+from torchep.methods.diffusion.choice import FieldModel, choose_field, follows_curves
 from torchep.methods.driven.equations import TimedEquations, TimedWeights
 from torchep.methods.driven.geometry import TimedTracks
 from torchep.methods.driven.held_out import density_slopes
 from torchep.methods.driven.network import MOST_COMBINATIONS, combinations
 from torchep.methods.driven.noise import fit_diffusion
 from torchep.methods.driven.nonlinearity import nonlinearity_in_time, position_moments
-from torchep.methods.driven.sums import Features
+from torchep.methods.driven.sums import Features, TimedFeatures
 from torchep.methods.request import Request
+from torchep.methods.trained import used_by_lightning, with_lightning
 from torchep.stats.tolerances import DOUBLE, TINY
 from torchep.training.descent import DESCENT_OPTIONS, Descent
+from torchep.training.tasks import RepeatsTask
 
 # A field that changes by the share R of its square from step to step loses R/12 of its entropy to
 # the averaging within a step if it is smooth, and up to R/4 if it jumps. This lies between.
@@ -42,6 +44,7 @@ class DrivenModel(FieldModel):
         too_fast: the share of the rate that is thought to be lost within the steps or the bins.
         variation: the relative variance of the diffusion over positions.
         tried: each family's rate, validated on training data.
+        own: a user's module, at the scale of the force, if the features are its components.
     """
 
     basis: BasisField
@@ -52,9 +55,12 @@ class DrivenModel(FieldModel):
     too_fast: float
     variation: float
     tried: dict[str, float]
+    own: Field | None = None
 
-    def as_field(self, dt: float) -> DrivenField:
+    def as_field(self, dt: float) -> Field:
         """Return the force, in the data's units."""
+        if self.own is not None:
+            return self.own
         equations, clock = self.equations, self.equations.clock
         features = equations.features
         weights = 2 * self.calibrated.weights @ equations.diffusion.whitening / equations.step_size
@@ -67,12 +73,20 @@ class DrivenModel(FieldModel):
 
 
 def fit_driven(
-    request: Request, training: Blocks, clock: Clock, counted: np.ndarray, given: DrivenField | None
+    request: Request, training: Blocks, clock: Clock, counted: np.ndarray, fold: int
 ) -> DrivenModel:
-    """Fit a field on the ``counted`` bins of the ``clock``, or scale a ``given`` one."""
+    """Fit a field on the ``counted`` bins of the ``clock``, or scale a given or trained one."""
     data, dt = training.data, training.data.time_step
     scales = measure_scales(data, request.components)
-    coordinates = given.coordinates if given else Coordinates.fitted(scales, data)
+    given: Any = None
+    facts: dict[str, Any] = {"tried": {}}
+    if request.fit == "none":
+        given = RepeatsTask(data, clock).placed(request.field)
+    elif request.lightning:
+        task = RepeatsTask(training.held_back()[0].data, clock, scales)
+        given, facts["history"] = with_lightning(request, task, training, fold)
+    ours = isinstance(given, DrivenField)
+    coordinates = given.coordinates if ours else Coordinates.fitted(scales, data)
     step_size = float(np.sqrt(2 * scales.rate * dt))
     features = Features(LinearField(coordinates), coordinates.output.detach() / step_size)
     sums = features.sums(training, clock)
@@ -80,13 +94,13 @@ def fit_driven(
     diffusion = fit_diffusion(training, clock, features, spread, scales.averaging.least)
     linear = TimedEquations(features, features.size, sums, clock, counted, diffusion, step_size)
     shape = nonlinearity_in_time(data, linear)
-    facts: dict[str, Any] = {"tried": {}}
-    if given:
-        (equations, calibrated), basis, unresolved = (
-            _scaled(given, linear, training, scales),
-            given.inner,
-            0.0,
-        )
+    if given is not None:
+        equations, calibrated, scale = _scaled(given, linear, training, scales)
+        basis, unresolved = equations.features.basis, 0.0
+        facts["own"] = None if ours else given.rescaled(scale)
+        if request.lightning:
+            able = follows_curves(request.family, coordinates.outputs)
+            facts |= {"too_simple": shape.found and not able, "used": used_by_lightning(request)}
     else:
         geometry = TimedTracks(training, linear, scales, Descent(request.training, request.seed))
         choice = choose_field(geometry, request.spec, shape.found, request.may_train)
@@ -150,15 +164,22 @@ def _spread(linear: Features, gram: np.ndarray, step_size: float) -> np.ndarray:
 
 
 def _scaled(
-    given: DrivenField, linear: TimedEquations, training: Blocks, scales: Scales
-) -> tuple[TimedEquations, TimedWeights]:
-    """Put a ``given`` field on this data's clock, and find its one scale."""
-    clock, features = linear.clock, Features(given.inner, linear.features.to_steps)
-    times = torch.from_numpy(clock.middles * training.data.time_step)
-    force = to_host(given.weights_at(times)) * linear.step_size
-    if features.size > linear.size + MOST_COMBINATIONS:
-        features, projection = combinations(features, np.hstack(list(force)), scales)
-        force = projection @ force
+    given: Field, linear: TimedEquations, training: Blocks, scales: Scales
+) -> tuple[TimedEquations, TimedWeights, float]:
+    """Put a ``given`` field on this data's clock, and return it with its one scale too."""
+    clock = linear.clock
+    times = clock.middles * training.data.time_step
+    if isinstance(given, DrivenField):
+        features = Features(given.inner, linear.features.to_steps)
+        force = to_host(given.weights_at(torch.from_numpy(times)))
+        if features.size > linear.size + MOST_COMBINATIONS:
+            features, projection = combinations(features, np.hstack(list(force)), scales)
+            force = projection @ force
+    else:
+        features = TimedFeatures(linear.features, given, times)
+        force = np.tile(np.eye(features.size)[:, linear.size :], (clock.bins, 1, 1))
     equations = linear.of(features, training)
-    weights = np.linalg.solve(linear.diffusion.whitening, force.mT).mT / 2
-    return equations, equations.calibrated(weights, np.array([0, clock.bins]))
+    weights = np.linalg.solve(linear.diffusion.whitening, force.mT).mT * linear.step_size / 2
+    calibrated = equations.calibrated(weights, np.array([0, clock.bins]))
+    scale = np.vdot(calibrated.weights, weights) / max(np.vdot(weights, weights), TINY)
+    return equations, calibrated, float(scale)

@@ -24,11 +24,11 @@ from torch import Tensor
 
 from torchep.currents import not_finite
 from torchep.data.blocks import Blocks
+from torchep.data.repeats import Repeats
 from torchep.data.sample import sample_size
 from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host, widest_float
 from torchep.methods.driven.equations import TimedEquations, TimedWeights
-from torchep.methods.driven.repeats import Repeats
 from torchep.methods.driven.sums import Features, TimedSteps, binned, currents_of, sampled
 
 # The finite difference, in z. It is small beside any bump, and large beside float32's rounding.
@@ -73,7 +73,7 @@ def measure(
     totals = torch.zeros(3, len(repeats.keys), dtype=widest_float(device), device=device)
 
     def sums_of(steps: TimedSteps) -> dict[str, Tensor]:
-        values = features(steps.x)[:, : equations.size]
+        values = features.tables(steps, 3, equations.size)
         stencil = steps.stencil(values, features.moves(steps))
         middle, change, later, u, following = (part.mT for part in stencil)
         table = tables[steps.bins]
@@ -81,14 +81,15 @@ def measure(
         turn = (table[:, :rank] @ later).mul_(u) - (table[:, :rank] @ change).mul_(following)
         current = turn.mul_(field.triangle / 2).addcmul_(g, u).sum(1)
         thinning = (velocity * score).sum(1)
-        for axis, slope in enumerate(_slopes(equations, steps, values)):
+        for axis, slope in enumerate(_slopes(equations, steps, stencil[0])):
             thinning += (table[:, rank + axis, None] @ slope.mT)[:, 0]
-        (number,) = steps.tables(torch.as_tensor(repeats.number(steps), device=device)[:, None], 0)
+        numbers = repeats.number(steps.tracks, steps.frames, steps.chunk.lengths)
+        (number,) = steps.tables(torch.as_tensor(numbers, device=device)[:, None], 0)
         for total, part in zip(totals, (current, thinning, steps.reaching(1, u)), strict=True):
             total.index_add_(0, number.flatten(), part.flatten().to(total.dtype))
         return currents_of(*stencil) | {"spread": (g * velocity).sum((1, 2))}
 
-    sums = binned(blocks, clock, sums_of, features.basis.width)
+    sums = binned(blocks, clock, sums_of, features.width)
     if not np.isfinite(sums["spread"]).all():
         raise not_finite()
     currents = equations.whitened(sums["currents"] + field.triangle * sums["triangles"], per_repeat)
@@ -113,8 +114,8 @@ def density_slopes(equations: TimedEquations, training: Trajectories) -> np.ndar
     """Return the (bins, features, rank) weights of ∇ln p, from a sample of the training data."""
     features, clock = equations.features, equations.clock
     steps = sampled(training, clock, sample_size(4 * len(features.to_steps)))
-    values, bins = features(steps.x)[:, : equations.size], steps.bins.cpu().numpy()
-    middle = steps.middle(values).to(widest_float(values.device))
+    values = steps.middle(*features.tables(steps, 2, equations.size))
+    middle, bins = values.to(widest_float(values.device)), steps.bins.cpu().numpy()
     slopes = torch.stack([slope.sum(1) for slope in _slopes(equations, steps, values)], -1)
     gram = np.zeros_like(equations.regression.gram)
     targets = np.zeros((1, *gram.shape[:2], slopes.shape[-1]))
@@ -128,8 +129,9 @@ def density_slopes(equations: TimedEquations, training: Trajectories) -> np.ndar
 
 
 def _slopes(equations: TimedEquations, steps: TimedSteps, values: Tensor) -> Iterator[Tensor]:
-    """Yield the table of ∂φ/∂u along each axis, for the features whose ``values`` are given."""
+    """Yield the table of ∂φ/∂u along each axis, for the features whose ``values`` φ̄ are given."""
     features, length = equations.features, _NUDGE / equations.step_size
     wide = steps.x.to(widest_float(steps.x.device))
     for nudge in wide.new_tensor(length * np.linalg.pinv(to_host(features.to_steps)).T):
-        yield steps.middle(features(wide + nudge)[:, : equations.size] - values) / length
+        nudged = steps.middle(*features.tables(steps, 2, equations.size, wide + nudge))
+        yield nudged.sub_(values).div_(length)

@@ -6,22 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from torchep.data.blocks import Blocks
+from torchep.data.repeats import Repeats, aligned, least_coverage
 from torchep.data.scales import measure_scales
 from torchep.data.splits import Split
 from torchep.diagnostics.evidence import DrivenEvidence
 from torchep.diagnostics.motion import Motion
-from torchep.fields.driven import DrivenField
+from torchep.methods.crossfit import by_default
 from torchep.methods.diffusion.extras import field_facts, measurement_of
 from torchep.methods.driven.fitting import DrivenModel, fit_driven
 from torchep.methods.driven.held_out import HeldOut, measure
 from torchep.methods.driven.nonlinearity import standard_sample
-from torchep.methods.driven.repeats import Repeats, aligned, least_coverage
 from torchep.methods.driven.sums import binned
 from torchep.methods.method import CrossFit, Extras, Method
-from torchep.methods.request import Request
+from torchep.methods.request import FIELD_OPTIONS, Request
+from torchep.methods.trained import LIGHTNING_OPTIONS
 from torchep.results import Curves, EntropyProduction, InTime
 from torchep.stats.interval import Scores
-from torchep.training.descent import DESCENT_OPTIONS
 
 
 class Driven(Method[DrivenModel]):
@@ -34,18 +34,13 @@ class Driven(Method[DrivenModel]):
     """
 
     name, answers, needs = "driven", ("overdamped",), ("time_resolved", "cycle")
-    options = (
-        *needs,
-        *("field=linear", "field=gaussian", "field=mlp", "fit=closed_form", "fit=none"),
-        *("components", "field.centres", "field.antisymmetric", "field.hidden", *DESCENT_OPTIONS),
-    )
-    described = "time_resolved or cycle, which fit their own fields to single steps, in one process"
+    options = (*needs, "field", "fit", "components", *FIELD_OPTIONS, *LIGHTNING_OPTIONS)
+    described = "time_resolved or cycle, which fit a field to single steps"
     solves_networks = True
 
     def __init__(self, request: Request, first: Blocks) -> None:
         super().__init__(request, first)
-        self.repeats, given = _aligned(request), request.field
-        self.given = given.placed(first.data) if isinstance(given, DrivenField) else None
+        self.repeats = _aligned(request)
         clock = self.repeats.clock
         steps = binned(Blocks(self.repeats.split), clock, lambda steps: {}, 0)["steps"]
         coverage = steps.sum(0) / clock.widths
@@ -57,9 +52,7 @@ class Driven(Method[DrivenModel]):
         return _aligned(request).split
 
     def fit(self, training: Blocks, fold: int) -> DrivenModel:
-        return fit_driven(
-            self.request, training, self.repeats.clock, self.per_repeat > 0, self.given
-        )
+        return fit_driven(self.request, training, self.repeats.clock, self.per_repeat > 0, fold)
 
     def score(self, model: DrivenModel, blocks: Blocks) -> Scores:
         arguments = model.equations, model.calibrated, model.slopes, model.linear.features
@@ -105,7 +98,9 @@ class Driven(Method[DrivenModel]):
             currents=self._currents(first, fit.blocks, [first.linear.edges])[0],
             steps=repeats.split.steps,
             standard=standard_sample(data, first.linear)[1],
+            reference=by_default(self, fit.blocks).rate if request.lightning else None,
         )
+        entropies = np.fmax.reduce([part.entropies for part in self.held_out])
         return Extras(
             evidence=evidence,
             saved=field,
@@ -123,7 +118,7 @@ class Driven(Method[DrivenModel]):
                 **field.settings(),
                 "correction_order": evidence.order,
             },
-            curves=Curves(entropies=np.fmax.reduce([part.entropies for part in self.held_out])),
+            curves=Curves(entropies=entropies)._with_history(first.history),
         )
 
 

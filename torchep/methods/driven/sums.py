@@ -13,7 +13,7 @@ times, so only their differences from single steps are summed. These stay small 
 jumps.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from torchep.data.clock import Clock
 from torchep.data.columns import by_columns, joined, take_rows, times
 from torchep.data.trajectories import CHUNK_VALUES, Chunk, Trajectories, counting
 from torchep.devices import all_to_host, piece_size, to_host, widest_float
-from torchep.fields import BasisField
+from torchep.fields import BasisField, Field
 from torchep.stats.delta import Sums
 
 # This sets speed, and no result. Products over fewer repeats at a time are slow.
@@ -94,23 +94,23 @@ class TimedSteps:
         """Return a table of ones where a frame has ``lag`` more after it, and zeros elsewhere."""
         return (self._layout.remaining >= lag).to(like.dtype)
 
-    def middle(self, values: Tensor) -> Tensor:
-        """Return the table of the mean of (frames, n) ``values`` over each step's ends."""
-        return torch.add(*self.tables(values, 0, 1)).mul_(self.reaching(1, values) / 2)
+    def middle(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the table of the mean of some values at each step's two ends."""
+        return (first + second).mul_(self.reaching(1, first) / 2)
 
     def change(self, values: Tensor, lag: int = 1) -> Tensor:
         """Return the (frames, n) change of ``values`` over ``lag`` frames, across gaps too."""
         later = values.T.roll(-lag, 1).T if values.stride(0) == 1 else values.roll(-lag, 0)
         return later.sub_(values)
 
-    def stencil(self, features: Tensor, u: Tensor) -> tuple[Tensor, ...]:
-        """Return the tables of φ̄, Δφ, Δφ′, u and u′. The primed ones carry each pair's weight."""
+    def stencil(self, features: Sequence[Tensor], u: Tensor) -> tuple[Tensor, ...]:
+        """Return the tables of φ̄, Δφ, Δφ′, u and u′, from those of φ at the lags 0, 1 and 2.
+
+        The primed ones carry each pair's weight.
+        """
         real, weight = self.reaching(1, u), self._layout.weights.to(u.dtype)
-        (first, second, third), (step, following) = (
-            self.tables(features, 0, 1, 2),
-            self.tables(u, 0, 1),
-        )
-        middle = (first + second).mul_(real / 2)
+        (first, second, third), (step, following) = features, self.tables(u, 0, 1)
+        middle = self.middle(first, second)
         change, later = (second - first).mul_(real), (third - second).mul_(weight)
         return middle, change, later, step * real, following * weight
 
@@ -205,7 +205,7 @@ class Features:
         self.basis, self.to_steps, self.mixing = basis, to_steps, mixing
         self.size = len(basis.weight) if mixing is None else mixing.shape[1]
         self.lengths = basis.lengths() if mixing is None else np.zeros(self.size)
-        coordinates = basis.coordinates
+        coordinates, self.width = basis.coordinates, basis.width
         # A few components of many coordinates cost less to measure again than all do once.
         few = 2 * coordinates.outputs < len(coordinates.origin)
         self.shared = basis.affine and not (basis.antisymmetric or few) and mixing is None
@@ -219,6 +219,12 @@ class Features:
         # Wide rows are gathered fastest where each lies in one piece.
         return values.contiguous() if self.size > 8 else values
 
+    def tables(
+        self, steps: TimedSteps, lags: int, size: int | None = None, x: Tensor | None = None
+    ) -> list[Tensor]:
+        """Return the first ``size`` features at so many ``lags`` from 0, at the positions ``x``."""
+        return steps.tables(self(steps.x if x is None else x)[:, :size], *range(lags))
+
     def moves(self, steps: TimedSteps) -> Tensor:
         # The difference comes first, while the positions have their own precision.
         return times(steps.change(steps.x), self.to_steps.T).float()
@@ -229,9 +235,9 @@ class Features:
 
             def summed(products: Callable[..., dict[str, Tensor]], whole: bool = False) -> Sums:
                 def measure(steps: TimedSteps) -> dict[str, Tensor]:
-                    return products(*steps.stencil(self(steps.x), self.moves(steps)))
+                    return products(*steps.stencil(self.tables(steps, 3), self.moves(steps)))
 
-                return binned(blocks, clock, measure, self.basis.width, ("grams",), whole)
+                return binned(blocks, clock, measure, self.width, ("grams",), whole)
 
             # Where a block has few repeats, a second pass costs less than adding up its grams.
             if blocks.data.steps < len(blocks) * clock.bins * self.size / 4:
@@ -249,6 +255,32 @@ class Features:
         return {"steps": sums["steps"], "grams": grams, **turned}
 
 
+class TimedFeatures(Features):
+    """The ``linear`` features, and then the components of any ``field`` d(x, t), in their units.
+
+    Each step meets the field at the one time of its bin, at both of its ends. A field that changed
+    within the step would have a mean current even at equilibrium.
+    """
+
+    def __init__(self, linear: Features, field: Field, times: np.ndarray) -> None:
+        super().__init__(linear.basis, linear.to_steps)
+        output, self.field = linear.basis.coordinates.output, field
+        self.to_features = output.new_tensor(np.linalg.pinv(to_host(output)))
+        self.times = torch.as_tensor(times, dtype=widest_float(output.device), device=output.device)
+        self.size += len(output)
+        self.lengths, self.width = np.zeros(self.size), max(self.size, field.width)
+        self.shared, self.precision = False, torch.finfo(torch.float32)
+
+    def tables(
+        self, steps: TimedSteps, lags: int, size: int | None = None, x: Tensor | None = None
+    ) -> list[Tensor]:
+        x, at = steps.x if x is None else x, self.times[steps.bins, None]
+        own = (self.field(table, at) for table in steps.tables(x, *range(lags)))
+        parts = zip(super().tables(steps, lags, x=x), own, strict=True)
+        to_features = self.to_features.to(x.dtype)
+        return [torch.cat([z, (d @ to_features).float()], -1)[..., :size] for z, d in parts]
+
+
 def _times(left: np.ndarray, matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return left @ matrices @ right. Two large products are faster than many small ones."""
     return np.tensordot(np.tensordot(matrices, left, (-2, 1)), right, (-2, 0))
@@ -260,7 +292,8 @@ def _affine_sums(blocks: Blocks, clock: Clock) -> Sums:
 
     def measure(steps: TimedSteps) -> dict[str, Tensor]:
         x = steps.x - origin
-        return _both_of(*steps.stencil(joined([torch.ones_like(x[:, :1]), x]), steps.change(x)))
+        features = steps.tables(joined([torch.ones_like(x[:, :1]), x]), 0, 1, 2)
+        return _both_of(*steps.stencil(features, steps.change(x)))
 
     sums = binned(blocks, clock, measure, 2 * len(origin))
     return sums | {"origin": np.tile(to_host(origin), (len(blocks), 1))}

@@ -15,12 +15,12 @@ import torch
 
 from torchep.data.blocks import Blocks
 from torchep.data.sample import SAMPLE_FRAMES
+from torchep.data.trajectories import Trajectories
 from torchep.devices import to_host
 from torchep.diagnostics.evidence import SeriesEvidence
 from torchep.errors import InputError
 from torchep.fields.autoregression import Autoregression
 from torchep.fields.past import WIDTHS
-from torchep.methods.general.linear import LinearFit, fit_linear
 from torchep.methods.general.network import fit_network, is_gaussian
 from torchep.methods.general.scores import (
     power_sums,
@@ -30,11 +30,13 @@ from torchep.methods.general.scores import (
     series_facts,
 )
 from torchep.methods.general.spectrum import rate_by_frequency
-from torchep.methods.general.windows import affordable_boxes, fitted_past, sampled_windows
 from torchep.methods.method import CrossFit, Extras, Method, Model
 from torchep.methods.request import Request
+from torchep.methods.trained import LIGHTNING_OPTIONS
 from torchep.methods.witness.pairs import Part
-from torchep.results import Curve
+from torchep.results import Curve, Curves
+from torchep.series.linear import LinearFit, fit_linear
+from torchep.series.windows import affordable_boxes, fitted_past, sampled_windows
 from torchep.stats.interval import Scores
 from torchep.training.descent import DESCENT_OPTIONS
 
@@ -49,6 +51,7 @@ class GeneralModel(Model):
     series: Autoregression
     linear: LinearFit
     gaussian: bool
+    history: Curves
 
 
 class General(Method[GeneralModel]):
@@ -58,17 +61,22 @@ class General(Method[GeneralModel]):
     """
 
     name, answers, rings = "general", ("general",), True
-    options = ("components", "field=linear", "field=mlp", "fit=closed_form", *DESCENT_OPTIONS)
-    described = (
-        "dynamics='general', which fits a linear model or a network of its own to a stationary "
-        "series, in one process"
+    options = (
+        *("components", "field=linear", "field=mlp", "field=module", "fit"),
+        *(name for name in LIGHTNING_OPTIONS if name != "training.objective"),
     )
+    described = "dynamics='general', which has no field, and fits a stationary series' likelihood"
 
     def __init__(self, request: Request, first: Blocks) -> None:
         super().__init__(request, first)
         self.boxes, self.most_boxes = (
             affordable_boxes(request.outline, request.components, far) for far in (False, True)
         )
+
+    @classmethod
+    def check(cls, request: Request, data: Trajectories) -> None:
+        if request.lightning and request.family == "linear":
+            raise InputError("The general method's linear model has a closed form. Leave out fit.")
 
     @staticmethod
     def affords(request: Request) -> bool:
@@ -84,9 +92,10 @@ class General(Method[GeneralModel]):
         if linear.model.past.boxes == self.boxes < self.most_boxes:
             linear = fit_linear(training, fitted_past(data, request.components, self.most_boxes))
         gaussian = is_gaussian(linear, data)
-        series, tried = linear.model, False
-        if request.family == "mlp" or (request.may_train and not gaussian):
-            series, tried = fit_network(linear, training, request)
+        series, history = linear.model, None
+        if request.trains or (request.may_train and not gaussian):
+            series, history = fit_network(linear, training, request, fold)
+        used = LIGHTNING_OPTIONS if request.lightning else DESCENT_OPTIONS
         trained = series.network is not None
         # A network's mean comes from this sample too, so it gets a larger one.
         sample = sampled_windows(data, series.past, SAMPLE_FRAMES * 4**trained)
@@ -101,7 +110,8 @@ class General(Method[GeneralModel]):
             memory=max(linear.relaxation, linear.longest.reach) * dt,
             systematic=_NETWORK_ERROR * trained,
             trained=trained,
-            used=DESCENT_OPTIONS if tried else (),
+            history=history or Curves(),
+            used=used if history else (),
         )
 
     def score(self, model: GeneralModel, blocks: Blocks) -> Scores:
@@ -136,11 +146,11 @@ class General(Method[GeneralModel]):
             np.cumsum(linear.longest.widths),
         )
         curves = replace(
-            extras.curves,
+            extras.curves._with_history(first.history),
             against_memory=Curve(reaches[: len(linear.rates)] * dt, linear.rates),
             spectrum=None
             if first.trained
             else rate_by_frequency(linear.model, dt, linear.relaxation),
         )
-        settings = extras.settings | {"fit": "descent" if first.trained else "closed_form"}
-        return replace(extras, curves=curves, settings=settings)
+        quick = {"fit": "descent"} if first.trained and not self.request.lightning else {}
+        return replace(extras, curves=curves, settings=extras.settings | quick)

@@ -12,9 +12,9 @@ from torchep.data.scales import measure_scales
 from torchep.diagnostics.evidence import Evidence
 from torchep.diagnostics.motion import Motion
 from torchep.fields.autoregression import Autoregression
-from torchep.methods.general.windows import window_sums
 from torchep.methods.method import CrossFit, Extras
 from torchep.results import Curve, Curves
+from torchep.series.windows import window_sums
 from torchep.stats.delta import Sums
 from torchep.stats.interval import Scores
 from torchep.stats.tolerances import TINY

@@ -1,7 +1,7 @@
 """One fold's field for tracks: solved for in closed form, trained with Lightning, or given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,20 +10,26 @@ import numpy as np
 from torchep.data.blocks import Blocks
 from torchep.fields import Field
 from torchep.fields.straightened import StraightenedField
-from torchep.methods.diffusion.choice import COVERED, Choice, FieldModel, choose_field
+from torchep.methods.diffusion.choice import (
+    COVERED,
+    Choice,
+    FieldModel,
+    choose_field,
+    follows_curves,
+)
 from torchep.methods.diffusion.nonlinearity import Nonlinearity
 from torchep.methods.overdamped.equations import TrackEquations
 from torchep.methods.overdamped.frames import Frames
 from torchep.methods.overdamped.geometry import Tracks, history_of, shrunk_field
 from torchep.methods.overdamped.moments import Gauge
-from torchep.methods.overdamped.network import own_copy, quick_network, resumes, with_lightning
+from torchep.methods.overdamped.network import quick_network, trained_field
 from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 from torchep.methods.overdamped.straightening import fit_straightening, straightened
 from torchep.methods.request import Request
-from torchep.options import Training
+from torchep.methods.trained import LIGHTNING_OPTIONS, resumes, used_by_lightning
 from torchep.training.descent import DESCENT_OPTIONS, Descent
+from torchep.training.tasks import Task
 
-LIGHTNING_OPTIONS = tuple(f"training.{option.name}" for option in fields(Training))
 # Noise that varies less costs less than straightening it would, which is a few percent of the rate.
 _VARIATION_TO_STRAIGHTEN = 0.03
 
@@ -54,21 +60,19 @@ def fit_field(request: Request, frames: Frames, fold: int) -> TrackModel:
     """Fit the field of ``request`` to the training ``frames``, at a window of one step."""
     shape, family = nonlinearity_of(frames), request.family
     if request.fit == "none":
-        gauge = Gauge.fitted(field := own_copy(request.field, frames.blocks.data), frames, shape)
+        gauge = Gauge.fitted(field := Task(frames.blocks.data).placed(request.field), frames, shape)
         return _model(gauge, field=field.rescaled(-1.0 if gauge.calibration.scale < 0 else 1.0))
     if not is_solved(request):
-        field, progress = with_lightning(request, frames, fold)
+        field, progress = trained_field(request, frames, fold)
         gauge = Gauge.fitted(field, frames, shape)
-        able = family == "mlp" or (
-            frames.norm.coordinates.outputs <= COVERED and family != "linear"
-        )
+        able = follows_curves(family, frames.norm.coordinates.outputs)
         return _model(
             gauge,
             field=field.rescaled(gauge.calibration.scale),
             history=progress.history,
             trained=True,
             too_simple=shape.found and not able,
-            used=(*LIGHTNING_OPTIONS, *["field.hidden"] * (family == "mlp")),
+            used=used_by_lightning(request),
         )
     if not _straightens(request, frames, shape, fold):
         return _solved(request, frames, shape, fold)
@@ -108,7 +112,7 @@ def _solved(
 ) -> TrackModel:
     train: Any = partial(quick_network, descent=Descent(request.training, request.seed))
     if lightning := request.family == "mlp":
-        train = lambda _, frames, __: with_lightning(request, frames, fold, suffix=suffix)  # noqa: E731
+        train = lambda _, frames, __: trained_field(request, frames, fold, suffix=suffix)  # noqa: E731
     choice = choose_field(
         Tracks(frames, shape, train), request.spec, shape.found, request.may_train
     )

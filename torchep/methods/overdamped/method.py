@@ -6,7 +6,6 @@ Rev. Lett. 124, 120603, 2020; Otsubo, Ito, Dechant and Sagawa, Phys. Rev. E 101,
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,22 +18,22 @@ from torchep.diagnostics.motion import Motion
 from torchep.errors import InputError
 from torchep.fields import Field
 from torchep.kernels import kernel_temporal
-from torchep.methods.crossfit import cross_fit, pooled
+from torchep.methods.crossfit import by_default, pooled
 from torchep.methods.diffusion.calibration import recalibrated
 from torchep.methods.diffusion.extras import field_facts, measurement_of
 from torchep.methods.memory import memory_in
 from torchep.methods.method import CrossFit, Extras, Method
-from torchep.methods.overdamped.fitting import LIGHTNING_OPTIONS, TrackModel, fit_field
+from torchep.methods.overdamped.fitting import TrackModel, fit_field
 from torchep.methods.overdamped.frames import Frames
 from torchep.methods.overdamped.long_window import fit_window
 from torchep.methods.overdamped.moments import field_sums
-from torchep.methods.overdamped.network import with_lightning
+from torchep.methods.overdamped.network import trained_field
 from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 from torchep.methods.overdamped.tur_ratios import measure_ratios
 from torchep.methods.request import FIELD_OPTIONS, Request
+from torchep.methods.trained import LIGHTNING_OPTIONS
 from torchep.methods.witness.bound import witnessed
 from torchep.methods.witness.pairs import Part
-from torchep.options import FieldSpec, Training
 from torchep.results import Curves, Measured
 from torchep.stats.interval import Rate, Scores
 
@@ -102,14 +101,7 @@ class Overdamped(Method[TrackModel]):
         if self.request.fit == "none":
             return [field_sums(model.field, Frames(blocks, model.gauge.norm))["currents"][:, :1]]
         if self.request.family == "mlp" or model.choice is None:
-            plain = replace(
-                self.request,
-                field=FieldSpec(),
-                fit="closed_form",
-                training=Training(),
-                progress=False,
-            )
-            self._default = cross_fit(Overdamped(plain, blocks.training(0)), blocks)
+            self._default = by_default(self, blocks)
             model = self._default.models[0]
         assert model.choice is not None
         equations = model.choice.basis.candidates
@@ -182,7 +174,7 @@ class Overdamped(Method[TrackModel]):
         request, frames = self.request, Frames.fitted(training, self.request.components)
         if not request.trains:
             return fit_window(request.spec, frames, request.window)
-        field, progress = with_lightning(request, frames, fold, request.window)
+        field, progress = trained_field(request, frames, fold, request.window)
         return field, progress.history
 
     def _kernel(self, fit: CrossFit[TrackModel]) -> tuple[Measured, dict[str, str]]:

@@ -18,11 +18,12 @@ import torch
 from torch import Tensor
 
 from torchep.data.blocks import Blocks
+from torchep.data.sample import RUN_STEPS
 from torchep.devices import factorable
 from torchep.fields import Coordinates
 from torchep.fields.straightened import Straightening
 from torchep.methods.overdamped.frames import Frames
-from torchep.training.descent import RUN_STEPS, TRAINING_EXAMPLES, Descent
+from torchep.training.descent import TRAINING_EXAMPLES, Descent
 
 # These come from the sheared beads of the accuracy study.
 # Depth matters more than width, because curved coordinates are often maps of maps.

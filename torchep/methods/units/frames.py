@@ -1,7 +1,7 @@
-"""Frames of many units, streamed with their steps, and the scales that normalise them."""
+"""Frames of many units, streamed with their steps."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,21 +9,14 @@ import torch
 from torch import Tensor
 
 from torchep.data.blocks import Blocks
-from torchep.data.conversion import from_rows
 from torchep.data.layouts import Arranged
-from torchep.data.sample import SAMPLE_FRAMES
-from torchep.data.scales import Scales, measure_scales
-from torchep.data.trajectories import Trajectories
-from torchep.devices import all_to_host, piece_size, to_host, widest_float
-from torchep.errors import InputError
+from torchep.devices import all_to_host, piece_size, widest_float
 from torchep.stats.delta import Sums
-from torchep.training.descent import RUN_STEPS
 
 # Many units give so many samples that a fifth lag, which one system cannot afford, is cheap.
 LAGS = 5
 # These set speed and memory, and no result: the features held at once, and the fewest new frames.
 _WORKING_VALUES, _LEAST_FRAMES = 2**21, 4
-_SAMPLE_VALUES, _LEAST_SAMPLED_UNITS = 2**20, 8
 
 
 @dataclass(frozen=True)
@@ -111,42 +104,7 @@ class Reading:
             stop = start + length // self.stride * self.stride
             for first in range(start, stop, size * self.stride):
                 x = data._rows(first, min(first + size * self.stride, stop))
-                x = x.reshape(-1, self.stride, *data.shape)
-                x = x[:, 0] + data.shortest(x - x[:, :1]).mean(1) if self.stride > 1 else x[:, 0]
+                x = data.averaged(x, self.stride)
                 if number and first == start:
                     yield torch.full_like(x[:1], torch.nan)
                 yield x
-
-
-def unit_tracks(data: Arranged, centred: bool = False) -> Trajectories:
-    """Return some evenly spread units, each as a track of its own, for a look at their motion."""
-    rows, components = int(data.lengths.sum()), len(data.names)
-    count = min(max(_SAMPLE_VALUES // (rows * components), _LEAST_SAMPLED_UNITS), data.units)
-    chosen = torch.as_tensor(np.linspace(0, data.units - 1, count).round(), dtype=torch.int64)
-    chosen = chosen.to(data.device)
-    values = torch.cat([data.by_unit(x).index_select(2, chosen) for x in data.whole_frames()], 1)
-    values = values - values.mean(1, keepdim=True) if centred else values
-    tracks = np.arange(count)[:, None] * (data.track.max() + 1) + data.track
-    try:
-        sampled = from_rows(
-            values.permute(2, 1, 0).reshape(-1, components),
-            np.tile(data.lengths, count),
-            track=tracks.ravel(),
-            first_frame=np.tile(data.first_frame, count),
-            dt=data.dt,
-            names=data.names,
-        )
-    except InputError:
-        raise InputError("Too little data: hardly any particle is present.") from None
-    track = np.unique(sampled.track, return_inverse=True)[1]
-    return replace(sampled, track=track, period=data.unit_periods)
-
-
-def unit_scales(data: Arranged) -> tuple[Scales, Tensor]:
-    """Return the scales of one unit's motion, and the origin, spread and step of ``UnitField``."""
-    tracks = unit_tracks(data)
-    scales = measure_scales(tracks)
-    before, after = tracks.sample(2 * SAMPLE_FRAMES, RUN_STEPS, scales.averaging.least).pairs()
-    sizes = np.stack([scales.positions.std(0), np.sqrt(np.square(to_host(after - before)).mean(0))])
-    rows = np.vstack([scales.positions.mean(0), np.where(sizes > 0, sizes, 1.0)])
-    return scales, torch.as_tensor(rows, dtype=data.dtype, device=data.device)

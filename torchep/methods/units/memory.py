@@ -9,19 +9,21 @@ import torch
 
 from torchep.data.layouts import Arranged
 from torchep.devices import to_host
-from torchep.fields.units import UnitField
+from torchep.fields import Field
+from torchep.fields.units import unit_values
+from torchep.methods.units.frames import Reading
 
 # The lags are followed from so many frames, fewer where these hold so many units in all.
 _LEAST_ORIGINS, _MOST_ORIGINS, _UNITS = 4, 96, 2**14
 
 
 @torch.no_grad()
-def field_memory(field: UnitField, data: Arranged, stride: int) -> float:
+def field_memory(field: Field, data: Arranged, reading: Reading) -> float:
     """Return the time after which the field's correlation has fallen to 1/e of that at one frame.
 
-    Starting from one frame, of ``stride`` raw ones, leaves out a camera's noise.
+    Starting from one frame, as it is read, leaves out a camera's noise.
     """
-    longest = max((data.typical_length() - 1) // 2, 1)
+    longest, stride = max((data.typical_length() - 1) // 2, 1), reading.stride
     lags = np.unique(np.minimum(stride * 2 ** np.arange(longest.bit_length() + 1), longest))
     room = np.maximum(data.lengths - longest, 0)
     count = int(np.clip(_UNITS // data.units, _LEAST_ORIGINS, _MOST_ORIGINS))
@@ -32,7 +34,9 @@ def field_memory(field: UnitField, data: Arranged, stride: int) -> float:
 
     def values(rows: np.ndarray) -> np.ndarray:
         x = torch.cat([data._rows(row, row + 1) for row in rows]).reshape(-1, *data.shape)
-        g = torch.cat([field.read_out(field.features(part)) for part in x.split(together)], 1)
+        g = torch.cat(
+            [unit_values([field], data, y, reading.step)[0] for y in x.split(together)], 1
+        )
         return to_host(g.where(~data.by_unit(x).isnan().any(0), torch.nan))
 
     first = values(origins)

@@ -8,6 +8,7 @@ fold's training blocks.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,15 @@ from torchep.data.layouts import Arranged
 from torchep.data.scales import measure_scales
 from torchep.data.splits import Split, split
 from torchep.data.trajectories import Trajectories
+from torchep.data.units import unit_tracks
 from torchep.diagnostics.evidence import UnitEvidence
 from torchep.diagnostics.motion import Motion
 from torchep.errors import InputError
+from torchep.fields import Field
 from torchep.fields.families import UNIT_FIELDS
 from torchep.fields.units import UnitField
 from torchep.limits import MAX_UNITS
+from torchep.methods.crossfit import by_default
 from torchep.methods.diffusion.calibration import Calibration, calibrate, recalibrated
 from torchep.methods.diffusion.choice import FieldModel
 from torchep.methods.diffusion.extras import field_facts, measurement_of
@@ -29,8 +33,9 @@ from torchep.methods.diffusion.growth import grow, search
 from torchep.methods.method import CrossFit, Extras, Method
 from torchep.methods.movies.pattern import Without
 from torchep.methods.request import Request
+from torchep.methods.trained import LIGHTNING_OPTIONS, used_by_lightning, with_lightning
 from torchep.methods.units.equations import UnitEquations
-from torchep.methods.units.frames import Reading, unit_scales, unit_tracks
+from torchep.methods.units.frames import Reading
 from torchep.methods.units.memory import field_memory
 from torchep.methods.units.moments import UnitMoments, field_sums, sums_of
 from torchep.methods.units.network import with_network
@@ -41,9 +46,10 @@ from torchep.results import PerUnit
 from torchep.stats.delta import Sums
 from torchep.stats.interval import Rate, Scores
 from torchep.stats.tolerances import NEGLIGIBLE, TINY
-from torchep.training.descent import DESCENT_OPTIONS, Progress
+from torchep.training.descent import DESCENT_OPTIONS
+from torchep.training.tasks import UnitsTask
 
-_FIELDS: dict[str, type[UnitField]] = {field.layout: field for field in UNIT_FIELDS}
+_UNITS: dict[str, str] = {field.layout: field.unit for field in UNIT_FIELDS}
 # A mode that forgets all but 1/e in a frame makes c₂ − c₁ this many times c₃ − c₂.
 _MOST_BEND = np.e
 
@@ -52,7 +58,7 @@ _MOST_BEND = np.e
 class UnitModel(FieldModel):
     """One fold's ``field``, and its ``place`` among those that are measured together."""
 
-    field: UnitField
+    field: Field
     place: int
     calibration: Calibration
     shared_noise: float
@@ -61,26 +67,27 @@ class UnitModel(FieldModel):
 class Units(Method[UnitModel]):
     """Particles, or the sites of a grid, that diffuse in a steady state."""
 
-    name, answers, kinds = "overdamped", ("overdamped",), tuple(_FIELDS)
-    options = ("field=mlp", "field.hidden", "fit=closed_form", "fit=none", *DESCENT_OPTIONS)
-    described = "a layout, which fits one shared field of its own to single steps, in one process"
+    name, answers, kinds = "overdamped", ("overdamped",), tuple(_UNITS)
+    options = ("field=mlp", "field=module", "field.hidden", "fit", *LIGHTNING_OPTIONS)
+    described = "a layout, which fits one shared field to single steps"
 
     def __init__(self, request: Request, first: Blocks) -> None:
         super().__init__(request, first)
-        data, given = first.data, request.field
-        assert isinstance(data, Arranged)
-        self.data, (scales, sizes) = data, unit_scales(data)
-        self.given = given.placed(data) if isinstance(given, UnitField) else None
-        self.reading = Reading(scales.averaging.least, self.given.step if self.given else sizes[2])
+        assert isinstance(first.data, Arranged)
+        self.data, task = first.data, UnitsTask(first.data)
+        self.given = task.placed(request.field) if request.fit == "none" else None
+        # Lightning's fields begin alike in every fold, so that they too share their features.
+        self.start = task.start(request.field, request.seed) if request.lightning else None
+        ours = (field for field in (self.given, self.start) if isinstance(field, UnitField))
+        self.reading = Reading(task.stride, next((field.step for field in ours), task.sizes[2]))
         folds = self.split(request).fold
-        self.places = Places.of(data, 0 * folds if self.given else folds, scales.positions)
+        self.places = Places.of(self.data, folds * (self.given is None), task.scales.positions)
 
         def offer(wide: bool) -> UnitEquations:
-            basis = _FIELDS[data.kind].covering(data, sizes, wide)
-            return UnitEquations.of(basis, first, self.reading)
+            return UnitEquations.of(task.basis(wide), first, self.reading)
 
-        self.equations = None if self.given else search(offer).candidates
-        self.measured: tuple[UnitField, ...] = ()
+        self.equations = search(offer).candidates if self.given is None else None
+        self.measured: tuple[Field, ...] = ()
 
     @classmethod
     def check(cls, request: Request, data: Trajectories) -> None:
@@ -96,21 +103,22 @@ class Units(Method[UnitModel]):
 
     def fit_folds(self, trainings: Sequence[Blocks]) -> list[UnitModel]:
         """Fit every fold's field, and then measure them all in one pass to calibrate each."""
-        found: list[tuple[UnitField, float, Progress | None]]
+        found: list[tuple[Any, dict[str, Any]]] = [(self.given, {})] * len(trainings)
         if self.equations is None:
-            assert self.given is not None
-            found = [(self.given, 0.0, None)] * len(trainings)
-            self.measured = (self.given,)
+            self.measured = (found[0][0],)
         else:
-            shown = tracked(trainings, "Cross-fitting", self.request.progress)
-            found = [self._field(self.equations.basis, training) for training in shown]
-            self.measured = tuple(field.within(self.equations.basis.levels) for field, *_ in found)
-        memory, models = field_memory(found[0][0], self.data, self.reading.stride), []
-        for fold, (field, missed, network) in enumerate(found):
+            shown = tracked(range(len(trainings)), "Cross-fitting", self.request.progress)
+            found = [self._field(self.equations.basis, trainings[fold], fold) for fold in shown]
+            levels, trained = self.equations.basis.levels, self.request.lightning
+            self.measured = tuple(field if trained else field.within(levels) for field, _ in found)
+        memory, models = field_memory(found[0][0], self.data, self.reading), []
+        for fold, (field, facts) in enumerate(found):
             place = min(fold, len(self.measured) - 1)
             sums = sums_of(self._sums(trainings[fold]), place)
             calibration = calibrate(moments := UnitMoments(sums, self.reading.stride))
             per_time = sums["steps"].sum() / max(self._time(sums).sum(), TINY)
+            if progress := facts.pop("progress", None):
+                facts["history"] = progress.scaled(per_time).history
             model = UnitModel(
                 field=field,
                 place=place,
@@ -120,11 +128,9 @@ class Units(Method[UnitModel]):
                 memory=memory,
                 systematic=calibration.systematic,
                 order=calibration.order,
-                missed=missed,
+                trained="used" in facts,
+                **facts,
             )
-            if network is not None:
-                history, used = network.scaled(per_time).history, ("field.hidden", *DESCENT_OPTIONS)
-                model = replace(model, trained=True, history=history, used=used)
             models.append(model)
         return models
 
@@ -164,7 +170,9 @@ class Units(Method[UnitModel]):
             evidence=evidence,
             saved=field,
             figures={
-                "per_unit": PerUnit(value, error, (low, high), field.unit, evidence.count),
+                "per_unit": PerUnit(
+                    value, error, (low, high), _UNITS[self.data.kind], evidence.count
+                ),
                 "measurement": measurement_of(evidence),
             },
             settings={
@@ -178,19 +186,25 @@ class Units(Method[UnitModel]):
             curves=curves._with_history(first.history),
         )
 
-    def _field(
-        self, basis: UnitField, training: Blocks
-    ) -> tuple[UnitField, float, Progress | None]:
-        """Return one fold's field, the share of the rate that it may miss, and how it trained."""
-        request, equations = self.request, UnitEquations.of(basis, training, self.reading)
+    def _field(self, basis: UnitField, training: Blocks, fold: int) -> tuple[Field, dict[str, Any]]:
+        """Return one fold's field, and what a ``FieldModel`` holds of how it was found."""
+        request = self.request
+        if self.start is not None:
+            fitting = training.held_back()[0].data
+            assert isinstance(fitting, Arranged)
+            begun = replace(request, field=self.start)
+            field, history = with_lightning(begun, UnitsTask(fitting), training, fold)
+            return field, {"history": history, "used": used_by_lightning(request)}
+        equations = UnitEquations.of(basis, training, self.reading)
         growth = grow(equations)
         if not (request.family == "mlp" or (request.may_train and growth.missed > NEGLIGIBLE)):
-            return equations.field(growth.levels), growth.missed, None
+            return equations.field(growth.levels), {"missed": growth.missed}
         # A network may find a use for products that have no linear effect.
         field = equations.field(growth.levels)
         field = field.within(field.levels._replace(products=basis.levels.products))
         field, progress = with_network(field, equations.noise, training, self.reading, request)
-        return field, max(growth.missed, progress.share), progress
+        missed, used = max(growth.missed, progress.share), ("field.hidden", *DESCENT_OPTIONS)
+        return field, {"missed": missed, "used": used, "progress": progress}
 
     def _evidence(self, fit: CrossFit[UnitModel], sums: Sums) -> UnitEvidence:
         """Sample single units, whose motion the checks of one system can judge."""
@@ -216,7 +230,7 @@ class Units(Method[UnitModel]):
             scales=scales,
             motion=motion,
             count=float(sums["steps"].sum() / max(sums["frames"].sum(), 1)),
-            network=any(model.field.network is not None for model in fit.models),
+            network=any(getattr(m.field, "network", None) is not None for m in fit.models),
             duration=float(fit.held_out.time.sum()),
             steps=sums["steps"],
             shifts=sums["shifts"] * np.array([period is None for period in data.unit_periods]),
@@ -224,6 +238,7 @@ class Units(Method[UnitModel]):
             currents=currents,
             noise=noise,
             own_currents=own,
+            reference=by_default(self, fit.blocks).rate if self.request.lightning else None,
         )
 
     def _sums(self, blocks: Blocks) -> Sums:

@@ -18,7 +18,8 @@ from torch import Tensor
 
 from torchep.currents import not_finite
 from torchep.data.blocks import Blocks
-from torchep.fields.units import UnitField
+from torchep.fields import Field
+from torchep.fields.units import unit_values
 from torchep.methods.diffusion.calibration import LagMoments
 from torchep.methods.diffusion.extrapolation import (
     decay_of,
@@ -41,9 +42,7 @@ _OF_ALL = ("steps", "frames", "pairs", "moves", "crowds")
 _OF_EACH = ("currents", "overlaps", "squares", "mixed")
 
 
-def field_sums(
-    blocks: Blocks, fields: Sequence[UnitField], reading: Reading, places: Places
-) -> Sums:
+def field_sums(blocks: Blocks, fields: Sequence[Field], reading: Reading, places: Places) -> Sums:
     """Measure several ``fields`` of the same features in one pass, and return each block's sums.
 
     For each lag there are the number of "pairs" and their squared "moves", and for each field the
@@ -54,8 +53,7 @@ def field_sums(
     """
 
     def measure(stretch: Stretch, block: int) -> dict[str, Tensor]:
-        features = fields[0].features(stretch.x)
-        g, own = torch.stack([field.read_out(features) for field in fields]), places.fold[block]
+        g, own = unit_values(fields, stretch.data, stretch.x, reading.step), places.fold[block]
         rows, overlaps = [], []
         for lag, (earlier, later, moves, exists) in enumerate(stretch.lagged(LAGS), 1):
             first, last = g[:, :, earlier], g[:, :, later]

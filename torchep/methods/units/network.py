@@ -4,7 +4,6 @@ One unit's step shows only a faint current, so every round reads new frames, and
 only as far as blocks that it did not train on bear it out.
 """
 
-from collections.abc import Sequence
 from copy import deepcopy
 
 import numpy as np
@@ -13,12 +12,13 @@ from torch import Tensor, nn
 
 from torchep.data.blocks import Blocks
 from torchep.data.layouts import Arranged
-from torchep.fields.units import UnitField, perceptron
+from torchep.data.sample import RUN_STEPS
+from torchep.fields.units import UnitField, zero_perceptron
 from torchep.methods.diffusion.choice import step_entropy
 from torchep.methods.request import Request
 from torchep.methods.units.frames import Reading
 from torchep.stats.tolerances import NEGLIGIBLE, SINGLE
-from torchep.training.descent import RUN_STEPS, TRAINING_EXAMPLES, Descent, Progress
+from torchep.training.descent import TRAINING_EXAMPLES, Descent, Progress
 
 
 def with_network(
@@ -37,7 +37,9 @@ def with_network(
     spread = spread.where(spread > SINGLE, torch.inf)
     # The network's output is of order one where it matches the closed form, or a faint current.
     size = sample[1].square().mean().sqrt().clamp(min=NEGLIGIBLE)
-    network = _untrained([len(centre), *request.spec.hidden, outputs], request.seed).to(size.device)
+    network = zero_perceptron([len(centre), *request.spec.hidden, outputs], request.seed).to(
+        size.device
+    )
 
     def entropy(f: Tensor, solved: Tensor, u: Tensor) -> Tensor:
         g = solved + size * network((f - centre) / spread)
@@ -53,16 +55,6 @@ def with_network(
     trained = deepcopy(field)
     trained.network = _in_plain_units(network, centre, spread, size)
     return trained, progress
-
-
-def _untrained(widths: Sequence[int], seed: int) -> nn.Sequential:
-    """Return a network on the host that is zero everywhere."""
-    network, generator = perceptron(widths, "cpu"), torch.Generator().manual_seed(seed)
-    for inputs, layer in zip(widths, list(network)[::2], strict=False):
-        bound = inputs**-0.5 * (layer is not network[-1])
-        for values in layer.parameters():
-            nn.init.uniform_(values, -bound, bound, generator=generator)
-    return network
 
 
 def _in_plain_units(

@@ -8,8 +8,8 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from torchep.devices import to_host
+from torchep.fields import Field
 from torchep.fields.pairs import PairField
-from torchep.fields.units import UnitField
 from torchep.methods.diffusion.calibration import Calibration
 from torchep.methods.units.places import Places, merged
 from torchep.results import Curve, Curves, DissipationMap
@@ -31,7 +31,7 @@ def pictures(
     held_out: Scores,
     calibrations: Sequence[Calibration],
     folds: np.ndarray,
-    field: UnitField,
+    field: Field,
 ) -> Curves:
     """Return the curves of all blocks' ``sums``. ``folds`` says which fold holds each one out."""
     # The same weights of the lags that give the rate, so that a picture adds up to it.
@@ -41,12 +41,9 @@ def pictures(
     halves = [np.tensordot(lags[i::2], sums["map"][i::2], 2) / duration for i in (0, 1)]
     if isinstance(field, PairField):
         distances = np.linspace(float(field.lengths[:2].sum()), field.reach, _DISTANCES)
-        return replace(
-            curves,
-            map=_over_space(places, np.add(*halves), sums["density"].sum(0)),
-            pair_distances=distances,
-            pair_field=field.profiles(distances),
-        )
+        curves = replace(curves, pair_distances=distances, pair_field=field.profiles(distances))
+    if places.data.kind == "particles":
+        return replace(curves, map=_over_space(places, np.add(*halves), sums["density"].sum(0)))
     by_block = np.einsum("bk,bks->sb", lags, sums["spectrum"])
     spectrum = np.array([mean_rate(shell, time) for shell in by_block]).T
     return replace(

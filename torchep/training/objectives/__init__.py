@@ -10,7 +10,6 @@ from importlib import import_module
 import torch
 from torch import Tensor, nn
 
-from torchep.currents import current
 from torchep.devices import full_precision, widest_float
 from torchep.stats.ratio import tur_ratio
 from torchep.training.windows import StretchBatch, Window
@@ -26,14 +25,13 @@ class Objective:
     @full_precision()
     def sums(self, field: nn.Module, batch: StretchBatch) -> Tensor:
         """Return (4,): the number of windows, and the sums of J, of J² and of the term."""
-        stretches, steps, dimensions = batch.before.shape
-        before, after = batch.before.reshape(-1, dimensions), batch.after.reshape(-1, dimensions)
-        wide = widest_float(before.device)
-        currents = current(field, before, after).reshape(stretches, steps).to(wide)
+        currents, exists = batch.task.currents(field, batch.before, batch.after, batch.times)
+        currents = currents.to(widest_float(currents.device))
         if (length := batch.window.steps) > 1:
-            running = nn.functional.pad(currents.cumsum(1), (1, 0))
+            running = nn.functional.pad(currents.cumsum(1), (0, 0, 1, 0))
             currents = running[:, length:] - running[:, :-length]
-        opens = batch.opens.to(wide).flatten()
+        opens = batch.opens[..., None] if exists is None else batch.opens[..., None] & exists
+        opens = opens.to(currents.dtype).flatten()
         j = currents.flatten() * opens
         return torch.stack([opens.sum(), j.sum(), j @ j, self._term(j) @ opens])
 
@@ -43,9 +41,8 @@ class Objective:
     def ratio(self, sums: Tensor, window: Window) -> Tensor:
         """Return the TUR ratio per unit time, negative if the mean current runs backwards."""
         mean, variance, _ = _moments(sums, window)
-        return torch.where(
-            variance <= 0, 0, mean.sign() * tur_ratio(mean, variance, window.duration)
-        )
+        ratio = window.units * tur_ratio(mean, variance, window.duration)
+        return torch.where(variance <= 0, 0, mean.sign() * ratio)
 
 
 def _moments(sums: Tensor, window: Window) -> tuple[Tensor, Tensor, Tensor]:

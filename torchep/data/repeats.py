@@ -13,7 +13,6 @@ from torchep.data.clock import Clock, between
 from torchep.data.splits import BLOCKS, LEAST_STEPS, Split
 from torchep.data.trajectories import Trajectories, counting
 from torchep.errors import InputError
-from torchep.methods.driven.sums import TimedSteps
 from torchep.stats.tolerances import SINGLE
 
 # Two to a fold. With fewer, no sign test could reach p < 0.05 and no error could be measured.
@@ -48,15 +47,18 @@ class Repeats:
     cycles: tuple[int, int]
     trimmed: int
 
-    def number(self, steps: TimedSteps) -> np.ndarray:
-        """Return the (frames,) repeat of each step, counted by track and then by time."""
-        (first, count), lengths = self.cycles, steps.chunk.lengths
-        cycles = self.clock.cycle_of(steps.first)
-        numbers = np.repeat(
-            np.searchsorted(self.keys, steps.tracks * count + cycles - first), lengths
+    def number(self, tracks: np.ndarray, frames: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Return the repeat of the step at each of the ``frames``, by track and then by time.
+
+        The frames come in runs of these ``lengths``, which belong to these ``tracks``.
+        """
+        (first, count), cycles = (
+            self.cycles,
+            self.clock.cycle_of(frames[lengths.cumsum() - lengths]),
         )
+        numbers = np.repeat(np.searchsorted(self.keys, tracks * count + cycles - first), lengths)
         if self.clock.cyclic:
-            numbers += self.clock.cycle_of(steps.frames) - np.repeat(cycles, lengths)
+            numbers += self.clock.cycle_of(frames) - np.repeat(cycles, lengths)
         # The last frame of a run begins no step, and may lie in a cycle that has none.
         return np.minimum(numbers, len(self.keys) - 1, out=numbers)
 

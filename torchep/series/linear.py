@@ -18,7 +18,7 @@ from torchep.data.blocks import Blocks
 from torchep.errors import InputError
 from torchep.fields.autoregression import Autoregression
 from torchep.fields.past import Past
-from torchep.methods.general.windows import grams
+from torchep.series.windows import grams
 from torchep.stats.interval import Scores
 from torchep.stats.tolerances import DOUBLE, SINGLE, TINY
 

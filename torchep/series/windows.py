@@ -72,7 +72,7 @@ def _past(
 
 def windows(data: Trajectories, past: Past) -> Iterator[Tensor]:
     """Stream the (2, size + rank, windows) vectors v of all windows in ``data``, each once."""
-    size = max(CHUNK_VALUES // max(past.size(), data.dimensions), 4 * past.reach)
+    size = max(CHUNK_VALUES // max(past.length - past.rank, data.dimensions), 4 * past.reach)
     pieces = _pieces(data, past.reach, size)
     if len(pieces.starts):
         for chunk in pieces.chunks(size + past.reach):
@@ -107,7 +107,7 @@ def _whole(chunk: Chunk, past: Past) -> Tensor:
 def window_sums(blocks: Blocks, past: Past, measure: Callable[[Tensor], Tensor]) -> np.ndarray:
     """Add up ``measure(v)`` over the windows that end in each block: (blocks, ...)."""
     with torch.no_grad():
-        zero = measure(past.origin.new_zeros(2, past.size() + past.rank, 0))
+        zero = measure(past.origin.new_zeros(2, past.length, 0))
         parts = blocks.with_history(past.reach - 1)
         return np.stack([to_host(sum(map(measure, windows(p, past)), zero)) for p in parts])
 

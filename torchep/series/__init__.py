@@ -1,0 +1,1 @@
+"""Linear models of a stationary series, which the general method and its networks build on."""
