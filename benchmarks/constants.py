@@ -28,7 +28,7 @@ from benchmarks.accuracy.random_systems import draw
 from benchmarks.recordings import Recording, faulty, figures, recordings
 
 PACKAGE = Path(torchep.__file__).parent
-ESTIMATION = ("methods", "diagnostics", "data", "fields", "stats", "training", "kernels")
+ESTIMATION = ("methods", "diagnostics", "data", "fields", "stats", "training", "series", "kernels")
 # A smaller change of the rate or of an interval's end, in standard errors, counts as none.
 FLAT = 0.05
 

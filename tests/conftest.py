@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -16,6 +18,8 @@ settings.load_profile("seeded")
 
 # The suite runs one process per core.
 torch.set_num_threads(1)
+# A shell's background job ignores Ctrl-C, for which the tests of interruption would wait for ever.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 ACCELERATORS = [
     name
