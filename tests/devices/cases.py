@@ -145,6 +145,13 @@ def seeded(module, *arguments):
         return module(*arguments)
 
 
+def _recurrent():
+    """The stand-ins lack the fused cell that a GRU uses on a GPU."""
+    module = memory.Recurrent(1)
+    module.gru = torch.nn.RNN(1, 16, batch_first=True)
+    return module
+
+
 def _own(method, data, dt, module, **options):
     options |= {"field": module, "training": _BRIEF}
     return Case(method, data, dt, options, {"fit": "lightning"}, _FEW_BATCHES, _TRAINED)
@@ -235,7 +242,11 @@ CASES = {
         _TRAINED,
     ),
     "own convolution": _own(
-        "overdamped", lambda: two_fields()[..., 0], 0.003, seeded(grid.Convolution), layout="grid"
+        "overdamped",
+        lambda: two_fields()[..., 0].contiguous(),
+        0.003,
+        seeded(grid.Convolution),
+        layout="grid",
     ),
     "own messages": _own(
         "overdamped",
@@ -246,8 +257,6 @@ CASES = {
         period=8,
     ),
     "own field of time": _own("driven", shaken, 0.04, seeded(OfTime), cycle=math.pi),
-    "own recurrent": _own(
-        "general", sawtooth, 1.0, seeded(memory.Recurrent, 1), dynamics="general"
-    ),
+    "own recurrent": _own("general", sawtooth, 1.0, seeded(_recurrent), dynamics="general"),
     "states": Case("discrete", ratchet, 0.1, {"dynamics": "discrete"}),
 }

@@ -46,10 +46,10 @@ def test_main_process_is_known_before_the_ranks_meet(monkeypatch, name, main):
 def test_launch_that_cannot_work_is_refused(monkeypatch):
     cpu, two = torch.device("cpu"), Training(devices=2)
     with pytest.raises(InputError, match="Lower devices"):
-        placement(torch.device("cuda"), Training(devices=256), False)
+        placement(torch.device("cuda"), Training(devices=256))
     monkeypatch.setattr(sys, "ps1", ">>> ", raising=False)
     with pytest.raises(InputError, match="notebook"):
-        placement(cpu, two, False)
+        placement(cpu, two)
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "3")
     with pytest.raises(InputError, match="3 processes were started"):
-        placement(cpu, two, False)
+        placement(cpu, two)

@@ -97,12 +97,12 @@ def test_each_task_of_srun_is_its_own_rank(slurm, job):
     """As under ``srun --nodes 2 --ntasks 4``, in an allocation of three nodes."""
     slurm(JOB_NAME=job, NTASKS=4, NODELIST="n[1-3]", PROCID=3, LOCALID=1, NODEID=1)
     slurm(STEP_NUM_TASKS=4, STEP_TASKS_PER_NODE="2(x2)", STEP_NODELIST="n[2-3]")
-    trainer = Trainer(logger=False, **placement(CPU, Training(devices=2, nodes=2), False))
+    trainer = Trainer(logger=False, **placement(CPU, Training(devices=2, nodes=2)))
     place = trainer.strategy.cluster_environment
     assert (trainer.global_rank, trainer.world_size) == (3, 4)
     assert (place.creates_processes_externally, place.main_address) == (True, "n2")
     with pytest.raises(InputError, match="--nodes 1 --ntasks-per-node 4"):
-        placement(CPU, Training(devices=4), False)
+        placement(CPU, Training(devices=4))
 
 
 def test_a_command_typed_into_a_tasks_shell_starts_its_own_ranks(slurm, monkeypatch):
@@ -113,5 +113,5 @@ def test_a_command_typed_into_a_tasks_shell_starts_its_own_ranks(slurm, monkeypa
         monkeypatch.setattr(
             os, "open", lambda p, *a, t=terminal, **k: opened(t if p == "/dev/tty" else p, *a, **k)
         )
-        [place] = placement(CPU, Training(devices=2), False)["plugins"]
+        [place] = placement(CPU, Training(devices=2))["plugins"]
         assert place.creates_processes_externally == external

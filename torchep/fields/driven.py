@@ -43,6 +43,7 @@ class DrivenField(NormalisedField):
         super().__init__(inner.coordinates)
         self.inner, self.start, self.duration, self.cyclic = inner, start, duration, cyclic
         self.smooth = smooth
+        (inner.weight if smooth else inner).requires_grad_(False)
         if smooth:
             self.weights = nn.Parameter(weights)
         else:

@@ -73,7 +73,7 @@ def train(
     callbacks: list[Callback] = [Reseed(seed), selection]
     if progress:
         callbacks.append(EpochBar(f"Training fold {fold + 1}"))
-    trainer_options = placement(train.device, options, not getattr(field, "normalised", False))
+    trainer_options = placement(train.device, options)
     earlier, resume_from = None, None
     if folder is not None:
         fit = checkpoints.identity(

@@ -25,7 +25,7 @@ _LOOPBACK = "127.0.0.1"
 _AGENT_STORE = "TORCHELASTIC_USE_AGENT_STORE"
 
 
-def placement(device: torch.device, options: Training, own_module: bool) -> dict[str, Any]:
+def placement(device: torch.device, options: Training) -> dict[str, Any]:
     """The Trainer's arguments that say where a fit runs."""
     if device.type not in AcceleratorRegistry:
         raise InputError(f"Lightning cannot train on {device}. Use 'cpu', 'cuda' or 'mps'.")
@@ -43,7 +43,7 @@ def placement(device: torch.device, options: Training, own_module: bool) -> dict
         "accelerator": device.type,
         "devices": options.devices,
         "num_nodes": options.nodes,
-        "strategy": _Distributed(find_unused_parameters=own_module),
+        "strategy": _Distributed(),
         "plugins": [launcher],
     }
 

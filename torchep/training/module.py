@@ -14,6 +14,7 @@ from torchep.fields import as_field
 from torchep.fields.autoregression import Autoregression
 from torchep.modules import narrow_for
 from torchep.options import Training
+from torchep.training.data import CurrentData, FoldData
 from torchep.training.loaders import ShuffledBatches
 from torchep.training.objectives import Objective
 from torchep.training.objectives.likelihood import Likelihood
@@ -131,10 +132,12 @@ class CurrentModule(LightningModule):
         return optimizer([p for p in self.learner.parameters() if p.requires_grad], **options)
 
     def setup(self, stage: str) -> None:
-        self._task = task = getattr(self.trainer.datamodule, "_task", None)  # type: ignore[attr-defined]
-        if task is not None:
+        data = getattr(self.trainer, "datamodule", None)
+        self._task = data._task if isinstance(data, FoldData) else None
+        # ``estimate`` has prepared its own field already.
+        if isinstance(data, CurrentData):
             with torch.inference_mode(False):
-                self._prepare(task)
+                self._prepare(data._task)
         # DDP wraps the module between this hook and on_fit_start, and would wait for the gradients
         # of the averaged weights, which have none.
         self._require_gradients(stage != "fit")
@@ -175,6 +178,9 @@ class CurrentModule(LightningModule):
 
     def training_step(self, batch: StretchBatch, batch_idx: int = 0) -> Tensor:
         sums = self._add("train", self.learner, batch)
+        if self._ranks > 1:
+            # DDP waits for every gradient, and a user's module may leave a weight unused.
+            sums = sums + 0 * sum(p.sum() for p in self.learner.parameters() if p.requires_grad)
         return self._objective.loss(summed_over_ranks(sums, self._ranks), batch.window)
 
     @torch.no_grad()

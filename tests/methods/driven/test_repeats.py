@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchep
-from torchep import FieldSpec, InputError, Training
+from torchep import InputError
 from torchep.data.conversion import as_trajectories
 from torchep.data.repeats import aligned
 
@@ -59,10 +59,7 @@ def test_whole_cycles_are_held_out(frames):
         (X.round(), {"cycle": 1.0, "dynamics": "discrete"}, "cycle cannot go with"),
         (X[..., None].repeat(1, 1, 1, 8), {"cycle": 1.0, "layout": "grid"}, "layout"),
         (X, {"cycle": 1.0, "window": 0.5}, "window"),
-        (X, {"cycle": 1.0, "fit": "lightning"}, "lightning"),
-        (X, {"cycle": 1.0, "training": Training(objective="neep")}, "training"),
-        (X, {"cycle": 1.0, "field": torch.nn.Linear(1, 1)}, "own module"),
-        (X, {"cycle": 1.0, "field": FieldSpec("gaussian", 4, True)}, "trainable_centres"),
+        (X, {"cycle": 1.0, "field": torch.nn.Linear(1, 1)}, "times to"),
     ],
 )
 def test_what_cannot_be_done_is_refused(x, options, words):

@@ -185,10 +185,8 @@ def test_held_out_frames_do_not_move_the_saved_field(x, report):
     ("options", "message"),
     [
         ({"field": "gaussian"}, "gaussian"),
-        ({"field": torch.nn.Identity()}, "Your own module"),
+        ({"field": torch.nn.Identity()}, "no trainable parameters"),
         ({"field": FieldSpec(antisymmetric=True)}, "antisymmetric"),
-        ({"fit": "lightning"}, "lightning"),
-        ({"training": Training(devices=2)}, "training.devices"),
         ({"window": 10 * DT}, "window"),
         ({"dynamics": "general"}, "components too"),
         ({"layout": "particles", "components": 2}, "components"),

@@ -22,6 +22,7 @@ from torchep.methods.request import FIELD_OPTIONS, Request
 from torchep.methods.trained import LIGHTNING_OPTIONS
 from torchep.results import Curves, EntropyProduction, InTime
 from torchep.stats.interval import Scores
+from torchep.training.tasks import RepeatsTask
 
 
 class Driven(Method[DrivenModel]):
@@ -42,6 +43,8 @@ class Driven(Method[DrivenModel]):
         super().__init__(request, first)
         self.repeats = _aligned(request)
         clock = self.repeats.clock
+        if request.family == "module":
+            RepeatsTask(first.data, clock).placed(request.field)
         steps = binned(Blocks(self.repeats.split), clock, lambda steps: {}, 0)["steps"]
         coverage = steps.sum(0) / clock.widths
         self.per_repeat = (coverage >= least_coverage(coverage.max())) / np.maximum(coverage, 1)

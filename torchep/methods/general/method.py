@@ -39,6 +39,7 @@ from torchep.series.linear import LinearFit, fit_linear
 from torchep.series.windows import affordable_boxes, fitted_past, sampled_windows
 from torchep.stats.interval import Scores
 from torchep.training.descent import DESCENT_OPTIONS
+from torchep.training.tasks import MemoryTask
 
 # The error that a network's misfit leaves, as seen in ``python -m benchmarks.accuracy.memory``.
 _NETWORK_ERROR = 0.05
@@ -72,6 +73,8 @@ class General(Method[GeneralModel]):
         self.boxes, self.most_boxes = (
             affordable_boxes(request.outline, request.components, far) for far in (False, True)
         )
+        if request.family == "module":
+            MemoryTask(first.data, (first, self._linear(first))).placed(request.field)
 
     @classmethod
     def check(cls, request: Request, data: Trajectories) -> None:
@@ -86,12 +89,16 @@ class General(Method[GeneralModel]):
         except InputError:
             return False
 
+    def _linear(self, training: Blocks) -> LinearFit:
+        data, components = training.data, self.request.components
+        linear = fit_linear(training, fitted_past(data, components, self.boxes))
+        if linear.model.past.boxes == self.boxes < self.most_boxes:
+            return fit_linear(training, fitted_past(data, components, self.most_boxes))
+        return linear
+
     def fit(self, training: Blocks, fold: int) -> GeneralModel:
         request, data, dt = self.request, training.data, training.data.time_step
-        linear = fit_linear(training, fitted_past(data, request.components, self.boxes))
-        if linear.model.past.boxes == self.boxes < self.most_boxes:
-            linear = fit_linear(training, fitted_past(data, request.components, self.most_boxes))
-        gaussian = is_gaussian(linear, data)
+        gaussian = is_gaussian(linear := self._linear(training), data)
         series, history = linear.model, None
         if request.trains or (request.may_train and not gaussian):
             series, history = fit_network(linear, training, request, fold)

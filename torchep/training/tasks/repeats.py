@@ -44,7 +44,6 @@ class RepeatsTask(Task):
     def untrained(self, spec: FieldSpec, seed: int) -> DrivenField:
         inner = super().untrained(spec, seed)
         inner = inner.as_basis() if isinstance(inner, MLPField) else inner
-        inner.weight.requires_grad_(False)
         weights = inner.weight.new_zeros(min(_WAVES, self.clock.bins), *inner.weight.shape)
         start = self.clock.start * self.data.time_step
         return DrivenField(inner, weights, start, self.duration, self.clock.cyclic, smooth=True)
