@@ -1,5 +1,6 @@
 """What an estimate was asked to do, with each option checked on its own."""
 
+from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -18,6 +19,8 @@ _LEAST_WINDOWS = 20
 _STATED = ("dynamics", "time_resolved", "cycle")
 # The options of ``FieldSpec`` after its family, as ``Request.given`` names them.
 FIELD_OPTIONS = tuple(f"field.{option.name}" for option in fields(FieldSpec)[1:])
+# ``compare`` sets this around ``estimate``, to give all of its recordings one memory.
+PINNED_MEMORY: ContextVar[int | None] = ContextVar("memory", default=None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +30,7 @@ class Request:
     Attributes:
         outline: the data's tracks, gaps and names, with zeros in place of its values.
         folds, progress: None until ``choice.planned`` has filled in the method's defaults.
+        memory: the general model's boxes or a chain's order, unless validation is to choose it.
     """
 
     outline: Trajectories
@@ -42,6 +46,7 @@ class Request:
     training: Training = Training()  # noqa: RUF009
     seed: int = 0
     progress: Any = None
+    memory: int | None = None
 
     @property
     def given(self) -> list[str]:
@@ -122,7 +127,7 @@ def checked_request(data: Trajectories, period: Any = None, **options: Any) -> R
     unset = ("cycle", "window", "components", "folds", "training")
     options = {n: value for n, value in options.items() if value is not None or n not in unset}
     options |= {name: check(options[name]) for name, check in checks.items() if name in options}
-    request = Request(outline=data._outline(), **options)
+    request = Request(outline=data._outline(), memory=PINNED_MEMORY.get(), **options)
     data.time_step  # noqa: B018  (refuses data without one)
     one_of("dynamics", request.dynamics, Dynamics)
     if not isinstance(request.training, Training):

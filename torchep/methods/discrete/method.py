@@ -100,6 +100,8 @@ class Discrete(Method[DiscreteModel]):
         words = Words(visits, Alphabet.fitted(visits, states))
         plain = self.markov or memory_p_value(words) > _WORTH_TRYING
         order, model = (1, None) if plain else self._choose(training, words)
+        if self.request.memory and not self.markov:
+            order = min(self.request.memory, words.alphabet.longest_order)
         chain, duration = Chain.fitted(words, order), max(visits.duration * dt, TINY)
         entropy, gain = chain.sums(words)[0], 0.0
         if model is not None:

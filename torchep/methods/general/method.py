@@ -91,6 +91,9 @@ class General(Method[GeneralModel]):
 
     def _linear(self, training: Blocks) -> LinearFit:
         data, components = training.data, self.request.components
+        if pinned := min(self.request.memory or 0, self.most_boxes):
+            longest = fitted_past(data, components, max(self.boxes, pinned))
+            return fit_linear(training, longest, pinned)
         linear = fit_linear(training, fitted_past(data, components, self.boxes))
         if linear.model.past.boxes == self.boxes < self.most_boxes:
             return fit_linear(training, fitted_past(data, components, self.most_boxes))
