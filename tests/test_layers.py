@@ -10,7 +10,7 @@ import torchep
 
 # From the top. Any other module of the package belongs to the bottom layer.
 LAYERS = [
-    "__main__ cli sweeps config",
+    "__main__ cli comparison sweeps config",
     "api",
     "report plots",
     "methods",

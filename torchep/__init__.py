@@ -11,6 +11,7 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "BeadSpring": "systems",
+    "Comparison": "comparison",
     "CurrentData": "training",
     "CurrentModule": "training",
     "DrivenLinearSystem": "systems",
@@ -36,12 +37,14 @@ _HOMES = {
     "TwoFields": "systems",
     "apply": "api",
     "build_field": "training.tasks",
+    "compare": "comparison",
     "dissipation_map": "currents",
     "estimate": "api",
     "exact_values": "exact",
     "export_field": "fields.storage",
     "load_field": "fields.storage",
     "read": "readers",
+    "reversible_control": "data.control",
     "save_field": "fields.storage",
     "step_currents": "currents",
     "tur_ratio": "currents",

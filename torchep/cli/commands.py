@@ -37,6 +37,25 @@ def estimate(args: Namespace) -> Outcome | None:
     return _run(load_config({"data": args.files}, args.overrides), args)
 
 
+def compare(args: Namespace) -> Outcome:
+    groups = {name: files for name, *files in args.group} or {"all": args.files}
+    if bool(args.files) == bool(args.group) or len(groups) < len(args.group):
+        raise InputError(
+            "Name either the files of one group, or each group once: torchep compare --group "
+            "control a.csv b.csv --group treated c.csv d.csv"
+        )
+    # A config checks the flags and gives them their types. Its file is never read.
+    config = load_config({"data": "recordings"}, args.overrides)
+    options = {}
+    for section, _, name in (key.partition(".") for key in args.overrides):
+        owner, name = (config.data, name) if section == "data" else (config, section)
+        options[name] = getattr(owner, name)
+    own = ("paired", "segment", "each_track", "control", "out", "overwrite", "workers")
+    result = torchep.compare(groups, **{name: getattr(args, name) for name in own}, **options)
+    failed = result.table["error"].notna().any()
+    return Outcome(str(result), _document(**result._document), _saved(args.out), int(failed))
+
+
 def simulate(args: Namespace) -> Outcome:
     config = _with_system(args)
     simulation, out = runs.simulation_arguments(config), args.out
@@ -131,7 +150,7 @@ def sweep(args: Namespace) -> Outcome:
 
 
 COMMANDS: dict[str, Callable[[Namespace], Outcome | None]] = {
-    command.__name__: command for command in (run, estimate, simulate, exact, apply, sweep)
+    command.__name__: command for command in (run, estimate, compare, simulate, exact, apply, sweep)
 }
 
 

@@ -21,11 +21,14 @@ from torchep.typed_values import TRUTH, alternatives, field_types
 _SUMMARIES = {
     "run": "simulate or read, train, cross-validate and compare, as a config says",
     "estimate": "estimate the rate from measured files, with no config",
+    "compare": "a rate for each recording or stretch, and the differences between groups",
     "simulate": "write a config's trajectories to a .npy file",
     "exact": "a system's closed forms and tilted-matrix values",
     "apply": "measure a saved field on new data",
     "sweep": "many runs, one results.csv",
 }
+# These commands take measured files, and no config.
+_MEASURED = ("estimate", "compare", "apply")
 _READING = [f"data.{name}" for name in field_types(ReadOptions)]
 # The keys under these depend on the config, so their flags are made as they are met.
 _OPEN_SECTIONS = ("system.", "sweep.")
@@ -94,7 +97,16 @@ def _add_arguments(
         parser.add_argument(
             "field", metavar="FIELD", type=_path, help="a field.safetensors, or its run folder"
         )
-    if command in ("estimate", "apply"):
+    if command == "compare":
+        parser.add_argument("files", metavar="FILE", nargs="*", help="one group's recordings")
+        several = {"metavar": ("NAME", "FILE"), "nargs": "+", "action": "append", "default": []}
+        own("--group", "a group's name, and then its files, folders or patterns", **several)
+        own("--paired", "the groups list the same samples, in the same order")
+        own("--segment", "cut one recording into stretches this long", metavar="TIME", type=float)
+        own("--each_track", "every track is a recording of its own")
+        own("--control", "also estimate a reversible control of each recording")
+        own("--workers", "processes that estimate", metavar="N", type=int, default=1)
+    elif command in _MEASURED:
         parser.add_argument("files", metavar="FILE", nargs="+", help="tracks, states or movies")
     else:
         names = ", ".join(bundled_configs())
@@ -121,7 +133,7 @@ def _add_arguments(
         names_of_key = _flags_of(key, command)
         group.add_argument(*names_of_key, **_argument(key, keys[key], shown=key in listed))
         flags |= dict.fromkeys(names_of_key, key)
-    if command not in ("estimate", "apply"):
+    if command not in _MEASURED:
         group.description = "Set a system's parameter as in --system.t_cold 75."
         for flag in {word.partition("=")[0] for word in words if word.startswith("--")}:
             if flag[2:].startswith(_OPEN_SECTIONS) and flag not in flags:
@@ -139,6 +151,7 @@ def _keys_of(command: str, keys: dict[str, _Key]) -> tuple[list[str], list[str]]
     return {
         "run": (run, []),
         "estimate": ([*_READING, *estimation], []),
+        "compare": ([*_READING, *estimation], []),
         "simulate": ([*simulation, "seed", "device"], run),
         "exact": ([], run),
         "apply": ([*_READING, "window", "period", "device"], []),
@@ -148,7 +161,7 @@ def _keys_of(command: str, keys: dict[str, _Key]) -> tuple[list[str], list[str]]
 
 def _flags_of(key: str, command: str) -> list[str]:
     short = f"--{key.partition('.')[2]}"
-    if key in _READING and command in ("estimate", "apply"):
+    if key in _READING and command in _MEASURED:
         return [short]
     return [f"--{key}", short] if key in (*_READING, "launcher.workers") else [f"--{key}"]
 
@@ -185,7 +198,7 @@ def _unknown_flag(flag: str, flags: list[str], command: str) -> InputError:
     names = [name[2:] for name in flags]
     guess = " or ".join(f"--{name}" for name in nearest(flag[2:], names))
     hint = f" Did you mean {guess}?" if guess else ""
-    if _FRAME_RATE.fullmatch(flag) and command in ("estimate", "apply"):
+    if _FRAME_RATE.fullmatch(flag) and command in _MEASURED:
         hint = " Give the time between frames with --dt: 25 frames a second is --dt 0.04."
     elif not guess and "--system" in flags:
         hint = f" A system's parameter is set as in --system.{flag[2:].rpartition('.')[2]}."

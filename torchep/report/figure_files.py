@@ -40,9 +40,8 @@ _NAMED_ROWS = (0.3, 0.15, 0.67, 0.74)
 
 def draw(report: Result, kinds: tuple[str, ...]) -> dict[str, bytes]:
     """The content of each plot's files by name, for the plots that have something to show."""
-    files = {}
-    defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
-    with matplotlib.rc_context(defaults | STYLE):
+    files: dict[str, bytes] = {}
+    with styled():
         for plot, box in _layout(report):
             figure = Figure(figsize=SIZE)
             ax = plot(report, figure.add_axes(box))
@@ -53,11 +52,18 @@ def draw(report: Result, kinds: tuple[str, ...]) -> dict[str, bytes]:
                 figure.text(0.01, 0.99, words, va="top", color=GREY, size=8.5)
             if ax.images:
                 ax.spines[:].set_visible(True)
-            for kind in kinds:
-                content = io.BytesIO()
-                figure.savefig(content, format=kind, **_SAVING[kind])
-                files[f"{plot.__name__}.{kind}"] = content.getvalue()
+            files |= {f"{plot.__name__}.{kind}": saved(figure, kind) for kind in kinds}
     return files
+
+
+def styled() -> Any:
+    defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
+    return matplotlib.rc_context(defaults | STYLE)
+
+
+def saved(figure: Figure, kind: str) -> bytes:
+    figure.savefig(content := io.BytesIO(), format=kind, **_SAVING[kind])
+    return content.getvalue()
 
 
 def _layout(report: Result) -> list[tuple[Callable[[Result, Axes], Axes], Any]]:

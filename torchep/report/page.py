@@ -105,13 +105,16 @@ def pictures(report: Result, kinds: tuple[str, ...]) -> dict[str, bytes]:
 def whole(report: Result, pictures: dict[str, bytes]) -> str:
     """The page as a document of its own, with the PNG files among ``pictures`` inside it."""
     best = wording.best(report, typeset=True) or "no estimate"
+    return as_document(f"Entropy production rate: {best}", _body(report, pictures))
+
+
+def as_document(title: str, body: str) -> str:
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>Entropy production rate: {best}</title>\n<style>\n{CSS}\n</style>\n"
-        f'</head>\n<body style="margin:0;background:#fff">\n{_body(report, pictures)}\n'
-        "</body>\n</html>\n"
+        f"<title>{title}</title>\n<style>\n{CSS}\n</style>\n"
+        f'</head>\n<body style="margin:0;background:#fff">\n{body}\n</body>\n</html>\n'
     )
 
 
@@ -121,8 +124,7 @@ def fragment(report: Result) -> str:
 
 
 def _body(report: Result, pictures: dict[str, bytes]) -> str:
-    details = {"settings": report.settings, "source": report.data.source}
-    listed = dotted(plain({**details, "versions": report.versions}))
+    listed = {"settings": report.settings, "source": report.data.source}
     parts = [
         # Jupyter would otherwise typeset a name that holds dollar signs.
         f'<div class="{ROOT} tex2jax_ignore mathjax_ignore">',
@@ -130,14 +132,17 @@ def _body(report: Result, pictures: dict[str, bytes]) -> str:
         *_comparison(report),
         _definitions(wording.facts(report, typeset=True)),
         *_figures(report, pictures),
-        "<details><summary>Settings and versions</summary>",
-        _definitions((key, as_text(value, 2000)) for key, value in listed),
-        "</details></div>",
+        details(listed | {"versions": report.versions}) + "</div>",
     ]
     return "\n".join(parts)
 
 
-def _text(words: object) -> str:
+def details(values: object) -> str:
+    listed = _definitions((key, as_text(value, 2000)) for key, value in dotted(plain(values)))
+    return f"<details><summary>Settings and versions</summary>\n{listed}\n</details>"
+
+
+def escaped(words: object) -> str:
     return html.escape(printable(words))
 
 
@@ -145,13 +150,13 @@ def _headline(report: Result) -> Iterator[str]:
     best, unit = wording.best(report, typeset=True), wording.rate_unit(report, _K_B, typeset=True)
     rate = f"{best} <small>{unit}</small>" if best else "no estimate"
     yield f'<h1>Entropy production rate</h1>\n<p class="tep-rate">{rate}</p>'
-    yield f"<p>{_text('; '.join(wording.evidence(report, typeset=True)))}</p>"
+    yield f"<p>{escaped('; '.join(wording.evidence(report, typeset=True)))}</p>"
     style = "tep-quiet" if report.verdict == "estimate" else "tep-warning"
-    advice = _text(wording.advice(report, typeset=True))
+    advice = escaped(wording.advice(report, typeset=True))
     yield f'<p class="{style}"><b>Verdict: {spelled(report.verdict)}.</b> {advice}</p>'
     for warning in report.warnings:
-        title = _text(spelled(warning.code).capitalize())
-        message = _text(" ".join(warning.message.split()))
+        title = escaped(spelled(warning.code).capitalize())
+        message = escaped(" ".join(warning.message.split()))
         yield f'<p class="tep-warning"><b>{title}.</b> {message}</p>'
 
 
@@ -163,7 +168,7 @@ def _comparison(report: Result) -> Iterator[str]:
         yield f'<tr><th colspan="2">{heading}</th>{titles}</tr>'
         for row in rows:
             values = [row.shown(typeset=True), row.shown_exact(typeset=True)][: len(columns)]
-            cells = [f"<code>{row.name}</code>", _text(row.meaning), *values]
+            cells = [f"<code>{row.name}</code>", escaped(row.meaning), *values]
             mark = ' class="tep-best"' if row.name == "entropy_production" else ""
             yield f"<tr{mark}>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
     yield "</table></div>"
@@ -186,4 +191,4 @@ def _figures(report: Result, pictures: dict[str, bytes]) -> Iterator[str]:
 
 
 def _definitions(items: Iterable[tuple[str, str]]) -> str:
-    return f"<dl>{''.join(f'<dt>{_text(k)}</dt><dd>{_text(v)}</dd>' for k, v in items)}</dl>"
+    return f"<dl>{''.join(f'<dt>{escaped(k)}</dt><dd>{escaped(v)}</dd>' for k, v in items)}</dl>"

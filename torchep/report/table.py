@@ -14,8 +14,8 @@ def render(report: Result) -> str:
     best = wording.best(report)
     headline = f"{best} {wording.rate_unit(report)}" if best else "no estimate"
     lines = [f"Entropy production rate: {headline}"]
-    lines += _wrapped("  ", "; ".join(wording.evidence(report)))
-    lines += _wrapped("  ", f"Verdict: {report.verdict}. {wording.advice(report)}")
+    lines += wrapped("  ", "; ".join(wording.evidence(report)))
+    lines += wrapped("  ", f"Verdict: {report.verdict}. {wording.advice(report)}")
     lines += ["", *_comparison(report), ""]
     notes = wording.facts(report)
     for warning in report.warnings:
@@ -24,7 +24,7 @@ def render(report: Result) -> str:
         )
     margin = max(len(label) for label, _ in notes) + 2
     for label, words in notes:
-        lines += _wrapped(f"{label}:".ljust(margin), words)
+        lines += wrapped(f"{label}:".ljust(margin), words)
     return "\n".join(lines)
 
 
@@ -41,7 +41,7 @@ def _comparison(report: Result) -> list[str]:
     return lines
 
 
-def _wrapped(label: str, words: str) -> list[str]:
+def wrapped(label: str, words: str) -> list[str]:
     # Names from a file may hold any character, and printing them must not fail.
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return textwrap.wrap(

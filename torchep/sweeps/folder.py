@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -72,29 +72,37 @@ def trial_lock(trial: Path) -> FileLock:
 @contextmanager
 def claimed(out: Path, trials: list[SweepTrial], overwrite: bool) -> Iterator[dict[Path, Pickles]]:
     """Lock and prepare the folder, and yield the folder and the objects of each trial to run."""
+
+    def is_sweep() -> bool:
+        return read_record(out / "sweep.json") is not None or any(out.glob("trials/*/config.yaml"))
+
+    with locked(out, "sweep", is_sweep):
+        yield _prepare(out, trials, overwrite)
+
+
+@contextmanager
+def locked(out: Path, what: str, is_ours: Callable[[], bool]) -> Iterator[None]:
+    """Hold the folder for ``what`` is to run there, if it is new or empty, or if it ``is_ours``."""
     lock = FileLock(out / ".lock")
     try:
         out.mkdir(parents=True, exist_ok=True)
-        _check_is_sweep(out)
+        if not is_ours() and any(not path.name.startswith(".") for path in out.iterdir()):
+            raise InputError(
+                f"{out} holds files that are not a {what}'s. Choose a new or empty folder."
+            )
         lock.acquire(blocking=False)
     except Timeout:
         raise InputError(
-            f"Another sweep is running in {out}. Wait for it, or choose another folder."
+            f"Another {what} is running in {out}. Wait for it, or choose another folder."
         ) from None
     except OSError as error:
         raise InputError(
-            f"Could not use {out} as a sweep folder: {error.strerror}. Choose another place."
+            f"Could not use {out} as a {what} folder: {error.strerror}. Choose another place."
         ) from error
     try:
-        yield _prepare(out, trials, overwrite)
+        yield
     finally:
         lock.release()
-
-
-def _check_is_sweep(out: Path) -> None:
-    ours = read_record(out / "sweep.json") is not None or any(out.glob("trials/*/config.yaml"))
-    if not ours and any(not path.name.startswith(".") for path in out.iterdir()):
-        raise InputError(f"{out} holds files that are not a sweep's. Choose a new or empty folder.")
 
 
 def _prepare(out: Path, trials: list[SweepTrial], overwrite: bool) -> dict[Path, Pickles]:

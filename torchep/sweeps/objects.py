@@ -11,8 +11,9 @@ import os
 import pickle
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -27,6 +28,8 @@ from torchep.systems import System
 
 # The pickle of each of a trial's objects, by its config key.
 Pickles = Mapping[str, bytes]
+# A trial that has no config is a function from its folder to its figures.
+Work = Pickles | Callable[[Path], dict[str, Any]]
 
 _KINDS = {"system": System, "field": nn.Module}
 _LIBRARIES = (sysconfig.get_path("stdlib") + os.sep, os.path.dirname(torchep.__file__) + os.sep)
@@ -57,6 +60,11 @@ def packed(key: str, value: Any, label: Any = None) -> Any:
     # A cluster's job does not start where the user's script did, so it must be told where to look.
     pickled = pickle.dumps(([os.path.abspath(path) for path in sys.path], pickled))
     return Own(name, sha256, lambda: value, pickled, label)
+
+
+def content_hash(value: Any) -> str:
+    """Return a hash of a list, or of any other object, that is the same in every process."""
+    return _hash(value, {})
 
 
 def pickles_of(config: Config) -> Pickles:

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from torchep.sweeps.folder import read_result, write_result
 from torchep.sweeps.gpus import VISIBLE
-from torchep.sweeps.objects import Pickles
+from torchep.sweeps.objects import Work
 
 _COMMAND = (sys.executable, "-P", "-m", "torchep.sweeps.worker")
 _THREAD_VARIABLES = (
@@ -40,7 +40,7 @@ class Worker:
         self._closed = False
         self._guard = threading.Lock()
 
-    def run(self, folder: Path, pickles: Pickles | None = None) -> None:
+    def run(self, folder: Path, work: Work | None = None) -> None:
         """Return when the trial has a result, or when the worker has been closed."""
         with self._guard:
             if self._closed:
@@ -52,7 +52,7 @@ class Worker:
         assert process.stdin is not None and process.stdout is not None  # noqa: PT018
         # A pipe breaks if the worker has died, and is closed if the sweep is stopping.
         with suppress(OSError, ValueError):
-            request = memoryview(pickle.dumps((folder, pickles)))
+            request = memoryview(pickle.dumps((folder, work)))
             while request:
                 request = request[process.stdin.write(request) :]
             if process.stdout.read(1):
@@ -91,7 +91,7 @@ class Worker:
 
 
 def run_in_pool(
-    folders: Mapping[Path, Pickles], workers: int, threads: int, shares: Sequence[str] = ()
+    folders: Mapping[Path, Work], workers: int, threads: int, shares: Sequence[str] = ()
 ) -> Generator[Path, None, None]:
     """Yield each trial as it ends. Closing the generator stops the workers."""
     waiting = iter(list(folders))

@@ -1,7 +1,7 @@
 """A whole sweep: plan, run what is missing, and write the tables."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -72,17 +72,23 @@ def run_sweep(
             ending = run_in_pool(pending, launcher.at_once, launcher.threads, shares)
         else:
             ending = run_as_jobs(pending, folder, launcher, shares)
-        shown = os.isatty(2) if progress is None else progress
-        done = len(trials) - len(pending)
-        bar = progress_bar("Sweep", shown, total=len(trials), initial=done, unit="trial")
-        with closing(ending), bar:
-            failed = 0
-            for trial in ending:
-                failed += not is_finished(trial)
-                bar.set_postfix_str(f"{failed} failed" if failed else "", refresh=False)
-                bar.update()
+        follow(ending, "Sweep", len(trials), len(pending), progress)
         rows = result_rows(trials, [read_result(folder / "trials" / t.name) for t in trials])
         write_csv(folder / "results.csv", rows)
         write_csv(folder / "summary.csv", summarise(rows))
         plot_summary(rows, folder)
     return rows
+
+
+def follow(
+    ending: Generator[Path, None, None], title: str, total: int, pending: int, progress: bool | None
+) -> None:
+    """Wait for the ``pending`` trials to end. By default, a bar shows on a terminal."""
+    shown = os.isatty(2) if progress is None else progress
+    bar = progress_bar(title, shown, total=total, initial=total - pending, unit="trial")
+    with closing(ending), bar:
+        failed = 0
+        for trial in ending:
+            failed += not is_finished(trial)
+            bar.set_postfix_str(f"{failed} failed" if failed else "", refresh=False)
+            bar.update()

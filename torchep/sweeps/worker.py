@@ -12,30 +12,37 @@ from pathlib import Path
 from torchep.config import load_config, runs
 from torchep.errors import InputError
 from torchep.sweeps.folder import is_finished, trial_lock, write_result
-from torchep.sweeps.objects import Pickles, unpacked
+from torchep.sweeps.objects import Pickles, Work, unpacked
 from torchep.sweeps.plan import trial_name
-from torchep.sweeps.tables import figures_of
+from torchep.sweeps.tables import Row, figures_of
 
 
-def run_trial(folder: Path, pickles: Pickles | None = None) -> None:
+def run_trial(folder: Path, work: Work | None = None) -> Path:
     with trial_lock(folder):
         if is_finished(folder):
-            return
+            return folder
         try:
-            own = {key: unpacked(pickled) for key, pickled in (pickles or {}).items()}
-            config = load_config(folder / "config.yaml", own)
-            report = runs.run(config, progress=False)
-            if trial_name(config) != folder.name:
-                raise InputError(
-                    "The trial's config or data changed after the sweep began. Run the sweep again."
-                )
-            report.save(folder, overwrite=True, figures=False)
-            write_result(folder, figures_of(report.to_dict()))
+            write_result(
+                folder, work(folder) if callable(work) else _run_config(folder, work or {})
+            )
         except InputError as error:
             write_result(folder, {}, str(error))
         except Exception as error:
             traceback.print_exc()
             write_result(folder, {}, f"{type(error).__name__}: {error}")
+    return folder
+
+
+def _run_config(folder: Path, pickles: Pickles) -> Row:
+    own = {key: unpacked(pickled) for key, pickled in pickles.items()}
+    config = load_config(folder / "config.yaml", own)
+    report = runs.run(config, progress=False)
+    if trial_name(config) != folder.name:
+        raise InputError(
+            "The trial's config or data changed after the sweep began. Run the sweep again."
+        )
+    report.save(folder, overwrite=True, figures=False)
+    return figures_of(report.to_dict())
 
 
 def main() -> None:
@@ -44,19 +51,19 @@ def main() -> None:
     # the thread that reads gets the pipe under another number.
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), 0)
-    trials: queue.SimpleQueue[tuple[Path, Pickles]] = queue.SimpleQueue()
+    trials: queue.SimpleQueue[tuple[Path, Work]] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, trials), daemon=True).start()
     while True:
-        folder, pickles = trials.get()
+        folder, work = trials.get()
         with (folder / "log.txt").open("ab") as log:
             os.dup2(log.fileno(), 1)
             os.dup2(log.fileno(), 2)
-        run_trial(folder, pickles)
+        run_trial(folder, work)
         sys.stdout.flush()
         os.write(replies, b"\n")
 
 
-def _listen(requests: int, trials: "queue.SimpleQueue[tuple[Path, Pickles]]") -> None:
+def _listen(requests: int, trials: "queue.SimpleQueue[tuple[Path, Work]]") -> None:
     with open(requests, "rb") as pipe, suppress(EOFError, pickle.UnpicklingError):
         while True:
             trials.put(pickle.load(pipe))
