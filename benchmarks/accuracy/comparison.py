@@ -46,7 +46,9 @@ def group(mean: float, frames: tuple[int, int], generator: np.random.Generator) 
     width = np.log(1 + SCATTER**2) ** 0.5
     rates = mean * generator.lognormal(-(width**2) / 2, width, SAMPLES)
     lengths, seeds = generator.integers(*frames, SAMPLES), generator.integers(2**40, size=SAMPLES)
-    return [beads(*each) for each in zip(rates.tolist(), lengths.tolist(), seeds.tolist(), strict=True)]
+    return [
+        beads(*each) for each in zip(rates.tolist(), lengths.tolist(), seeds.tolist(), strict=True)
+    ]
 
 
 def remembering(estimate):
@@ -86,10 +88,8 @@ def driven(name: str, seed: int) -> tuple[torch.Tensor, dict, dict]:
     """Return a recording, the options that its control needs, and the others of ``estimate``."""
     frames, tracks, dt = DRIVEN[name]
     if name == "shaken trap":
-        system = torchep.DrivenLinearSystem(
-            lambda t: [[-1.0]], lambda t: [[1.0]], lambda t: [3 * np.sin(np.pi * t)]
-        )
-        return system.simulate(frames, dt, seed=seed), {"dt": dt, "cycle": 2.0}, {}
+        system = torchep.DrivenTrap(amplitude=2, frequency=2)
+        return system.simulate(frames, dt, seed=seed), {"dt": dt, "cycle": np.pi}, {}
     smaller = {"odd_particles": {"system.particles": 25}, "two_fields": {"system.sites": 32}}
     config = load_config(name, smaller.get(name))
     system = config.system.build()
@@ -99,7 +99,11 @@ def driven(name: str, seed: int) -> tuple[torch.Tensor, dict, dict]:
 
 
 def controls(seeds: range, names: list[str]) -> None:
-    print("| System | p of the first recording | Controls with p < 0.05 | Seconds |\n" + "|---" * 4 + "|")
+    print(
+        "| System | p of the first recording | Controls with p < 0.05 | Seconds |\n"
+        + "|---" * 4
+        + "|"
+    )
     for name in names or DRIVEN:
         start, alarms = time.process_time(), 0
         for seed in seeds:
