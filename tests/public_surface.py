@@ -27,7 +27,7 @@ from torchep.cli import main
 from torchep.config.schema import SYSTEMS, Launcher, config_keys
 
 SNAPSHOT = Path(__file__).parent / "stored" / "public_surface.txt"
-COMMANDS = ("run", "estimate", "simulate", "exact", "apply", "sweep")
+COMMANDS = ("run", "estimate", "compare", "simulate", "exact", "apply", "sweep")
 # The attributes that a class sets on its instances.
 _ASSIGNED = re.compile(r"\bself\.(\w+)(?=[\w., ]*(?::[^=\n]+)? = )")
 
@@ -148,6 +148,7 @@ def _json_keys():
     lines = {
         "run": f"{small} --training.max_epochs 1 --kernel false",
         "estimate": "x.csv --dt 0.02",
+        "compare": "--group a x.csv --group b y.csv --dt 0.02",
         "simulate": f"{small} --out x.npy",
         "exact": small,
         "apply": "field.safetensors x.csv --dt 0.02",
@@ -157,6 +158,7 @@ def _json_keys():
     facts = []
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         np.savetxt("x.csv", x.numpy(), delimiter=",", header="x,y", comments="")
+        np.savetxt("y.csv", -x.numpy(), delimiter=",", header="x,y", comments="")
         torchep.save_field(torchep.estimate(x, 0.02, kernel=False).field, "field.safetensors")
         for command, line in lines.items():
             with contextlib.redirect_stdout(io.StringIO()) as printed:

@@ -19,6 +19,8 @@ PUBLIC = [
         for name in module.__all__
     ),
     *(f"torchep.Report.{name}" for name in vars(torchep.Report) if not name.startswith("_")),
+    "torchep.Comparison.load",
+    "torchep.Comparison.plot",
     "torchep.config.load_config",
     "torchep.sweeps.run_sweep",
     "torchep.training.is_main_process",

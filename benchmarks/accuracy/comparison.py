@@ -26,10 +26,10 @@ DRIVEN = {
     "inertial_ring": (250, 20, 0.1),
     "three_states": (50_000, 1, 0.02),
     "ratchet": (100_000, 1, 0.02),
-    "breathing_trap": (100, 1000, 0.01),
-    "erasure": (251, 100, 0.004),
+    "breathing_trap": (50, 2000, 0.02),
+    "erasure": (251, 40, 0.004),
     "shaken trap": (20_000, 1, 0.02),
-    "odd_particles": (300, 1, 0.002),
+    "odd_particles": (1000, 1, 0.01),
     "two_fields": (1000, 1, 0.001),
 }
 
@@ -73,11 +73,12 @@ def studies(seeds: range, reference: tuple, others: dict[str, tuple]) -> None:
             for name, (mean, frames) in others.items():
                 result = torchep.compare({"a": first, "b": group(mean, frames, generator)}, DT)
                 difference, second = result.differences.iloc[0], result.groups.iloc[1]
+                true = mean - reference[0]
                 found = {
                     "p < 0.05": difference.p_value < 0.05,
-                    "difference held": difference.ci95_low <= mean - reference[0] <= difference.ci95_high,
+                    "difference held": difference.ci95_low <= true <= difference.ci95_high,
                     "mean held": second.ci95_low <= mean <= second.ci95_high,
-                }  # fmt: skip
+                }
                 counts[name].update([*filter(found.get, found), difference.verdict])
                 counts[name][result.settings["model"]] += 1
     for name, found in counts.items():

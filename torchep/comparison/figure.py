@@ -91,6 +91,6 @@ def _groups(document: Row, ax: Axes) -> np.ndarray:
         y, p = top * (1.06 + 0.11 * level), p_text(row["p_value"])
         ax.plot([a, a, b, b], y - top * np.array([0.02, 0, 0, 0.02]), color=INK, lw=0.7)
         words = f"p {'= ' * (p[0] != '<')}{p}{_RESERVATIONS.get(row['verdict'], '')}"
-        ax.text((a + b) / 2, y, words, ha="center", va="bottom", size="small")
+        ax.text((a + b) / 2, y + 0.008 * top, words, ha="center", va="bottom", size="small")
         ax.update_datalim([(a, y + 0.05 * top)])
     return x

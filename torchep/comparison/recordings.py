@@ -12,8 +12,9 @@ import numpy as np
 from torchep.data.clock import between
 from torchep.data.conversion import DT_TOLERANCE
 from torchep.data.splits import split
-from torchep.data.states import as_data
+from torchep.data.states import States, as_data
 from torchep.data.trajectories import CHUNK_VALUES, Trajectories, distinct, read_rows
+from torchep.data.visits import Visits
 from torchep.errors import InputError
 from torchep.limits import MAX_TRIALS
 from torchep.methods.movies.frames import widened
@@ -39,6 +40,14 @@ class Recording:
 
     def __str__(self) -> str:
         return f"recording {self.name} of the group {self.group}"
+
+    @property
+    def duration(self) -> float | None:
+        """The time that its steps cover."""
+        if (data := self.data) is None:
+            return None
+        steps = Visits.of(data).duration if isinstance(data, States) else data.steps
+        return float(f"{steps * data.time_step:.9g}")
 
 
 def gathered(

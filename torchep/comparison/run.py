@@ -148,11 +148,11 @@ def _rate(figures: Row) -> Row:
 
 def _row(recording: Recording, figures: Row, own: Row, model: Model) -> Row:
     row = {"group": recording.group, "recording": recording.name, **recording.place}
-    row |= _rate(figures) | {"verdict": "none"} | dict.fromkeys(("model", "duration", "warnings"))
+    row |= _rate(figures) | {"verdict": "none", "model": None, "warnings": None}
+    row["duration"] = recording.duration
     if not figures["error"]:
         row |= {name: figures[name] for name in ("verdict", "warnings")}
         row["model"] = "witness" if figures["by_witness"] else str(Model.of(figures))
-        row["duration"] = float(f"{figures['data.steps'] * figures['data.dt']:.12g}")
         if own.get("method") == "general" != model.method and row["verdict"] != "none":
             row |= {"verdict": "doubtful", "warnings": f"outvoted {row['warnings']}".strip()}
     extras = ("power.", "shares.", "in_time.total.")
