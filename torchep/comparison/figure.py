@@ -1,5 +1,6 @@
 """The picture of a comparison: each recording as a point, or the stretches as a curve."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ _MOST_BRACKETS = 3
 
 
 def files(document: Row, kinds: tuple[str, ...]) -> dict[str, bytes]:
-    width = np.clip(1.3 * len(document["groups"]), 1.15 * SIZE[0], 3 * SIZE[0])
+    width = np.clip(1.3 * len(document["groups"]), 1.15 * SIZE[0], 6 * SIZE[0])
     with styled():
         figure = Figure(figsize=(width, 1.1 * SIZE[1]), layout="constrained")
         draw(document, figure.add_subplot())
@@ -78,11 +79,8 @@ def _groups(document: Row, ax: Axes) -> np.ndarray:
     ax.vlines(places + 0.24, *ends, color=INK, lw=2)
     ax.plot(places + 0.24, mean, "_", color=INK, ms=13, mew=2, label="mean, 95% interval")
     names = [row["group"] for row in groups]
-    labels = [f"{drawable_text(row['group'], 24)}\nn = {row['count']}" for row in groups]
-    tilt: Any = (
-        {"rotation": 25, "ha": "right"} if max(map(len, names)) > max(14, 44 / len(names)) else {}
-    )
-    ax.set_xticks(places, labels, parse_math=False, usetex=False, **tilt)
+    labels = [f"{fill(drawable_text(r['group'], 48), 14)}\nn = {r['count']}" for r in groups]
+    ax.set_xticks(places, labels, parse_math=False, usetex=False)
     ax.set_xlim(-0.55, len(groups) - 0.45)
     top = np.nanmax([0, *high, *ends[1]])
     tested = [row for row in differences if row["p_value"] is not None]

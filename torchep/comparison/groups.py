@@ -48,7 +48,8 @@ def _group(members: list[Row]) -> Row:
     p_value = float(special.chdtrc(2 * len(rows), -2 * logs.sum()))
     # A rate may have been withheld for being too high, which would bias the mean of the rest.
     withheld = any(row["value"] is None and not row["error"] for row in members)
-    verdict = worst([*(row["verdict"] for row in rows), "doubtful" if withheld else "estimate"])
+    unsure = withheld or len(rows) < 2
+    verdict = worst([*(row["verdict"] for row in rows), "doubtful" if unsure else "estimate"])
     found |= {"value": mean["mean"], "std": mean["std"], "p_value": p_value, "verdict": verdict}
     found["duration"] = fmean(row["duration"] for row in rows)
     if len(rows) > 1:
