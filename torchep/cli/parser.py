@@ -98,7 +98,9 @@ def _add_arguments(
             "field", metavar="FIELD", type=_path, help="a field.safetensors, or its run folder"
         )
     if command == "compare":
-        parser.add_argument("files", metavar="FILE", nargs="*", help="one group's recordings")
+        parser.add_argument(
+            "files", metavar="FILE", nargs="*", default=[], help="one group's files"
+        )
         several = {"metavar": ("NAME", "FILE"), "nargs": "+", "action": "append", "default": []}
         own("--group", "a group's name, and then its files, folders or patterns", **several)
         own("--paired", "the groups list the same samples, in the same order")

@@ -80,7 +80,8 @@ def compare(
     segment = None if segment is None else positive("segment", segment)
     if segment and options.get("time_resolved"):
         raise InputError("time_resolved already gives the rate over time. Leave out segment.")
-    recordings = gathered(x, reading | {"dt": dt}, options, each_track)
+    reading["dt"] = dt
+    recordings = gathered(x, reading, options, each_track)
     recordings = in_pairs(recordings) if paired else recordings
     recordings = stretches(recordings, segment) if segment else recordings
     asked = {"paired": paired, "segment": segment, "control": control}
