@@ -168,8 +168,8 @@ def _json_keys():
 
 
 def _keys(name, value):
-    # What stands under these two keys depends on the data.
-    if name.endswith((".reasons", ".warnings")):
+    # What stands under these keys depends on the data.
+    if name.endswith((".reasons", ".warnings", ".shares")) or ".shares." in name:
         return
     for item in value if isinstance(value, list) else [value]:
         for key, part in item.items() if isinstance(item, dict) else ():

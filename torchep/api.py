@@ -38,6 +38,8 @@ def estimate(
     device: str | torch.device | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    time_unit: str | None = None,
+    temperature: float | None = None,
 ) -> Report:
     """Estimate the entropy production rate of trajectories, in k_B per unit of ``dt``.
 
@@ -69,6 +71,9 @@ def estimate(
         device: where to compute. By default where ``x`` is.
         seed: for a network's initial weights and batches. Other fits do not depend on it.
         progress: show progress bars. By default for training, and for large data.
+        time_unit: the unit of ``dt``, such as "s" or "ms", unless the file states it. Rates stay
+            in k_B per that unit, and the printed report adds k_B/s.
+        temperature: that of the one bath, in kelvin. ``report.power`` is then in watts.
 
     Raises:
         InputError: if the data or an option cannot be used.
@@ -99,6 +104,8 @@ def estimate(
         training=training,
         seed=seed,
         progress=progress,
+        time_unit=time_unit,
+        temperature=temperature,
     )
     return Report(**vars(carry_out(request, data)))
 
@@ -116,6 +123,8 @@ def apply(
     layout: Layout | None = None,
     time_resolved: bool = False,
     cycle: float | None = None,
+    time_unit: str | None = None,
+    temperature: float | None = None,
 ) -> Report:
     """Measure a fixed field on data that it was not fitted to. Options are those of ``estimate``.
 
@@ -136,7 +145,8 @@ def apply(
     layout = layout or options_of(field).get("layout")
     data = as_data(x, dt, False, period=period, device=device, layout=layout)
     clock = {"time_resolved": time_resolved, "cycle": cycle}
+    units = {"time_unit": time_unit, "temperature": temperature}
     request = checked_request(
-        data, period, field=field, fit="none", window=window, progress=progress, **clock
+        data, period, field=field, fit="none", window=window, progress=progress, **clock, **units
     )
     return Report(**vars(carry_out(request, data)))

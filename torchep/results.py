@@ -20,6 +20,8 @@ Verdict = Literal["estimate", "lower_bound", "doubtful", "none"]
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 # Irreversibility counts as detected below this p-value, which matches the 95% interval.
 SIGNIFICANCE = 0.05
+# The key in ``shares`` of what a network of the general method adds to the linear model.
+NONLINEAR = "(nonlinear part)"
 
 # The best verdict that each warning of release 0.1.0 allows. That release stored no verdict, so
 # this table serves its reports and is complete: a newer check states its own effect.
@@ -63,6 +65,11 @@ class Measured:
 class EntropyProduction(Measured):
     ci95: tuple[float, float] | None = None
 
+    def _times(self, factor: float) -> tuple[Any, Any, Any]:
+        """Return the value, the error and the interval in another unit."""
+        value, stderr = (x and x * factor for x in (self.value, self.stderr))
+        return value, stderr, self.ci95 and (self.ci95[0] * factor, self.ci95[1] * factor)
+
 
 @dataclass(frozen=True)
 class PerUnit(EntropyProduction):
@@ -70,6 +77,11 @@ class PerUnit(EntropyProduction):
 
     unit: str = ""
     count: float = 0.0
+
+
+@dataclass(frozen=True)
+class Power(EntropyProduction):
+    """The dissipated power k_B T Ṡ in watts, for one bath. The rate's verdict holds for it too."""
 
 
 @dataclass(frozen=True)
@@ -274,6 +286,8 @@ class Result:
     markov: Markov = dataclasses.field(default_factory=Markov)
     in_time: InTime | None = None
     per_unit: PerUnit | None = None
+    shares: dict[str, Measured] | None = None
+    power: Power | None = None
     exact: Exact = dataclasses.field(default_factory=Exact)
     measurement: Measurement = dataclasses.field(default_factory=Measurement)
     data: DataSummary

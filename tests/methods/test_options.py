@@ -75,10 +75,13 @@ OPTIONS = {
 # These read the array in another way, which its shape or its values may not allow.
 RESHAPING = {"dynamics": ["state", "shape"], "layout": ["too little data", "shape"]}
 # These change how a fit runs or when it gives up, and not what it finds here. Their own tests are
-# in tests/training, tests/devices and tests/test_progress.py.
+# in tests/training, tests/devices and tests/test_progress.py. The units only add figures, which
+# tests/report/test_units.py checks.
 ELSEWHERE = {
     "device",
     "progress",
+    "time_unit",
+    "temperature",
     *(f"training.{n}" for n in ("patience", "devices", "nodes", "folder", "resume")),
 }
 

@@ -214,6 +214,8 @@ def test_json_keeps_every_object_when_nothing_applies():
         "markov": {"value": None, "stderr": None, "pairs": []},
         "in_time": None,
         "per_unit": None,
+        "shares": None,
+        "power": None,
         "exact": dict.fromkeys(["entropy_production", "tur_force", "tur_field", "tur_best"]),
         "measurement": {"uncorrected": measured, "effects": [], "localisation_noise": None},
         "data": {"tracks": 1, "steps": 10, "dimensions": 1, "dt": 0.5, "columns": [], "source": {}},

@@ -156,7 +156,7 @@ def _keys_of(command: str, keys: dict[str, _Key]) -> tuple[list[str], list[str]]
         "compare": ([*_READING, *estimation], []),
         "simulate": ([*simulation, "seed", "device"], run),
         "exact": ([], run),
-        "apply": ([*_READING, "window", "period", "device"], []),
+        "apply": ([*_READING, "window", "period", "device", "time_unit", "temperature"], []),
         "sweep": (launcher, run),
     }[command]
 

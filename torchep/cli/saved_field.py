@@ -35,18 +35,20 @@ def apply_saved(path: Path, config: Config) -> Report:
     info = field_info(path)
     fitted = _Fitted(**members(_Fitted, info, f"In {path}, ", optional=field_types(_Fitted)))
     compared: dict[str, tuple[Any, Any]] = {}
+    options: dict[str, Any] = {
+        n: getattr(config, n) for n in ("device", "time_unit", "temperature")
+    }
     if layout := options_of(field).get("layout"):
         # The box may have another size, so it is not taken over from the fit.
-        options: dict[str, Any] = {n: getattr(config, n) for n in ("window", "period", "device")}
         data = runs.read(config.data, layout)
-        report = torchep.apply(field, data, **options)
+        report = torchep.apply(field, data, window=config.window, period=config.period, **options)
     else:
         data = _read_like(fitted.columns, config.data)
         # A window of one step stays one step at another frame rate.
         window = config.window or (None if fitted.window == fitted.dt else fitted.window)
         usual = as_trajectories(data, period=fitted.period)
         data = usual if config.period is None else as_trajectories(data, period=config.period)
-        report = torchep.apply(field, data, window=window, device=config.device)
+        report = torchep.apply(field, data, window=window, **options)
         compared["period"] = (usual.period, data.period)
 
     compared["scale"] = (fitted.scale or 1.0, config.data.scale or 1.0)

@@ -41,6 +41,8 @@ _ADDED_KEYS = (
     "layout",
     "time_resolved",
     "cycle",
+    "time_unit",
+    "temperature",
     "data.missing",
     "data.centre_tracks",
     "data.state_column",
@@ -165,6 +167,8 @@ class Config:
             is a grid without being asked.
         time_resolved: the tracks are repeats of one protocol: give the rate over time.
         cycle: the period of periodic driving, in time units: give the rate over one cycle.
+        time_unit: the unit of dt, such as s or ms, unless the file states it.
+        temperature: that of the one bath, in kelvin: give the dissipated power in watts.
     """
 
     # Within a sweep, and nowhere else, an ``Own`` may stand for the system or the field.
@@ -185,6 +189,8 @@ class Config:
     layout: Layout | None = None
     time_resolved: bool = False
     cycle: float | None = None
+    time_unit: str | None = None
+    temperature: float | None = None
 
     def __post_init__(self) -> None:
         if (self.system is None) == (self.data is None):

@@ -115,6 +115,17 @@ def moving_directions(
     return np.column_stack([basis, *turns]), angles
 
 
+def lift_of(
+    directions: np.ndarray, straight: int, positions: np.ndarray, angles: list[int]
+) -> np.ndarray:
+    """Return the (dim, rank) regression of the coordinates on their values along ``directions``."""
+    centred = positions - positions.mean(0)
+    lift = np.linalg.pinv(directions).T if angles else directions.copy()
+    lift[:, :straight] = centred.T @ (centred @ directions[:, :straight]) / len(centred)
+    lift[angles, :straight] = 0
+    return lift @ np.linalg.inv(directions.T @ lift)
+
+
 def _resolved(steps: np.ndarray, directions: np.ndarray, angles: int) -> np.ndarray:
     """Drop directions that are white noise, such as the rounding error of a redundant column."""
     straight = directions.shape[1] - angles

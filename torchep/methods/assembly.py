@@ -4,11 +4,24 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from torchep.diagnostics import diagnose
-from torchep.methods.method import CrossFit, Extras
+from torchep.methods.method import CrossFit, Extras, Method
 from torchep.methods.request import Request
-from torchep.results import Bound, DataSummary, EntropyProduction, InTime, Measured, Ratio, Result
+from torchep.methods.shares import Parts, pooled_shares
+from torchep.readers.names import SECONDS
+from torchep.results import (
+    Bound,
+    DataSummary,
+    EntropyProduction,
+    InTime,
+    Measured,
+    Power,
+    Ratio,
+    Result,
+)
 from torchep.stats.interval import Rate
 
+# In joules per kelvin, which is exact in the SI.
+BOLTZMANN = 1.380649e-23
 # These options say how to train a network. Whether one is trained may depend on the data.
 _FOR_NETWORKS = ("training.", "field.hidden")
 
@@ -33,6 +46,11 @@ def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, 
         bound = evidence.witness
         figures["entropy_production"] = EntropyProduction(bound.value, bound.stderr, bound.ci95)
         method = method | {"headline": "witness", "replaced": [rate.value, rate.stderr]}
+        if figures.pop("shares", None):
+            reasons["shares"] = "the witness gives the rate, and is not a sum over coordinates"
+    if request.temperature and request.time_unit:
+        watts = BOLTZMANN * request.temperature / SECONDS[request.time_unit]
+        figures["power"] = Power(*figures["entropy_production"]._times(watts))
     figures = {"tur_bound": Bound(), "tur_long": Ratio(), "kernel_temporal": Measured()} | figures
     return Result(
         **figures,
@@ -47,6 +65,18 @@ def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, 
         field=extras.saved,
         curves=curves,
     )
+
+
+def with_shares(extras: Extras, method: Method, fit: CrossFit) -> Extras:
+    """Add each coordinate's share of the tested rate, or the reason why there is none."""
+    if refusals := [part for part in method.parts if isinstance(part, str)]:
+        return replace(extras, reasons=extras.reasons | {"shares": refusals[0]})
+    if not (parts := [part for part in method.parts if isinstance(part, Parts)]):
+        return extras
+    rest = not method.splits_networks and any(model.trained for model in fit.models)
+    memory = fit.facts()["memory"]
+    shares = pooled_shares(parts, fit.blocks, fit.held_out, extras.evidence.rate, memory, rest)
+    return replace(extras, figures=extras.figures | {"shares": shares})
 
 
 def _widened(figures: dict[str, Any], fitted: Rate, rate: Rate) -> dict[str, Any]:
@@ -69,7 +99,7 @@ def _widened(figures: dict[str, Any], fitted: Rate, rate: Rate) -> dict[str, Any
 def _withheld(figures: dict[str, Any]) -> dict[str, Any]:
     """Return a blank for each of the ``figures`` that is a rate."""
     blanks = {name: f._withheld() for name, f in figures.items() if isinstance(f, Measured)}
-    return blanks | dict.fromkeys(figures.keys() & {"in_time"})
+    return blanks | dict.fromkeys(figures.keys() & {"in_time", "shares"})
 
 
 def _options(request: Request, used: set[str]) -> dict[str, Any]:
@@ -88,4 +118,5 @@ def _options(request: Request, used: set[str]) -> dict[str, Any]:
         "period": list(data.period),
         "folds": request.folds,
         "device": str(data.device),
+        **{name: value for name in ("time_unit", "temperature") if (value := vars(request)[name])},
     }

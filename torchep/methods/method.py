@@ -13,6 +13,7 @@ from torchep.data.splits import Split, split
 from torchep.data.trajectories import Trajectories
 from torchep.diagnostics import Evidence
 from torchep.methods.request import Request
+from torchep.methods.shares import Parts
 from torchep.methods.witness.pairs import Part
 from torchep.progress import tracked
 from torchep.results import Curves
@@ -105,9 +106,13 @@ class Method(ABC, Generic[M]):
     solves_networks: ClassVar[bool] = False
     #: Whether its ``odd_sums`` may stay correlated for as long as the data does, as a rhythm's do.
     rings: ClassVar[bool] = False
+    #: Whether the ``parts`` of a trained model are its own, and not those of its linear part.
+    splits_networks: ClassVar[bool] = True
 
     def __init__(self, request: Request, first: Blocks) -> None:
         self.request = request
+        #: Where coordinates have shares, ``score`` adds each fold's, or the reason for having none.
+        self.parts: list[Parts | str] = []
 
     @classmethod
     def check(cls, request: Request, data: Trajectories) -> None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torchep.data.blocks import Blocks
 from torchep.data.trajectories import Trajectories
-from torchep.methods.assembly import assemble
+from torchep.methods.assembly import assemble, with_shares
 from torchep.methods.choice import chosen, planned
 from torchep.methods.crossfit import cross_fit
 from torchep.methods.movies.preparation import prepared
@@ -25,7 +25,7 @@ def carry_out(request: Request, data: Trajectories) -> Result:
     # Each fold of a movie has coordinates of its own, so no function of a pair serves them all.
     parts = () if seen.components else method.paired(fit)
     evidence = tested(method, fit, witnessed(parts, extras.evidence))
-    extras = replace(extras, evidence=evidence)
+    extras = with_shares(replace(extras, evidence=evidence), method, fit)
     settings = {"dynamics": method.name, "dynamics_reason": reason}
     result = assemble(request, fit, seen.restored(extras), settings)
     # A witness that may have to serve as the headline is worth a closer look.

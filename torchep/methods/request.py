@@ -13,6 +13,7 @@ from torchep.fields import family_class
 from torchep.fields.base import FittedModule, options_of
 from torchep.limits import LONGEST_WINDOW, MAX_FOLDS, MAX_SEED
 from torchep.options import Dynamics, FieldSpec, Fit, Training
+from torchep.readers.names import SECONDS, time_symbol
 
 # Fewer windows would give their variance to no better than a third.
 _LEAST_WINDOWS = 20
@@ -31,6 +32,7 @@ class Request:
         outline: the data's tracks, gaps and names, with zeros in place of its values.
         folds, progress: None until ``choice.planned`` has filled in the method's defaults.
         memory: the general model's boxes or a chain's order, unless validation is to choose it.
+        time_unit: the symbol of the unit of dt, from the option or else from the file.
     """
 
     outline: Trajectories
@@ -47,6 +49,8 @@ class Request:
     seed: int = 0
     progress: Any = None
     memory: int | None = None
+    time_unit: str | None = None
+    temperature: float | None = None
 
     @property
     def given(self) -> list[str]:
@@ -122,13 +126,15 @@ def checked_request(data: Trajectories, period: Any = None, **options: Any) -> R
         "folds": lambda value: whole("folds", value, 2, MAX_FOLDS),
         "seed": lambda value: whole("seed", value, 0, MAX_SEED),
         "kernel": bool,
+        "temperature": lambda value: positive("temperature, in kelvin,", value),
     }
     # None stands for the default, for the options that have that in their type.
-    unset = ("cycle", "window", "components", "folds", "training")
+    unset = ("cycle", "window", "components", "folds", "training", "temperature")
     options = {n: value for n, value in options.items() if value is not None or n not in unset}
     options |= {name: check(options[name]) for name, check in checks.items() if name in options}
-    request = Request(outline=data._outline(), memory=PINNED_MEMORY.get(), **options)
     data.time_step  # noqa: B018  (refuses data without one)
+    options["time_unit"] = _time_unit(options.get("time_unit"), data, "temperature" in options)
+    request = Request(outline=data._outline(), memory=PINNED_MEMORY.get(), **options)
     one_of("dynamics", request.dynamics, Dynamics)
     if not isinstance(request.training, Training):
         raise InputError("training must be a torchep.Training, such as Training(max_epochs=20).")
@@ -184,6 +190,26 @@ def _check_field(request: Request) -> None:
             "This field has no trainable parameters, and cannot be trained further. Measure it "
             "with apply, or leave out field."
         )
+
+
+def _time_unit(given: object, data: Trajectories, needed: bool) -> str | None:
+    units = data.source.get("units")
+    unit, stated = time_symbol(given), time_symbol(isinstance(units, dict) and units.get("time"))
+    if given is not None and not unit:
+        known = ", ".join(sorted(set(map(time_symbol, SECONDS)), key=SECONDS.__getitem__))
+        raise InputError(f"Unknown time_unit {given!r}. Choose from {known}.")
+    if unit and stated and unit != stated:
+        raise InputError(
+            f"time_unit={given!r} contradicts the file, whose frames are {data.time_step:g} "
+            f"{stated} apart. Leave time_unit out, or overrule the file with --time_column none "
+            "and --dt."
+        )
+    if needed and not (unit or stated):
+        raise InputError(
+            "A power needs the unit of time as well as the temperature, and the data states none. "
+            "Give the unit of dt too, as in time_unit='s'."
+        )
+    return unit or stated or None
 
 
 def _changed(options: Any, prefix: str, apart_from: str = "") -> list[str]:

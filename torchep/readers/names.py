@@ -100,6 +100,12 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def time_symbol(unit: object) -> str:
+    """The usual symbol of a unit of time, such as "ms", or "" for anything else."""
+    length = SECONDS.get(plain(unit)) if isinstance(unit, str) else None
+    return next((name for name in SECONDS if SECONDS[name] == length), "")
+
+
 @lru_cache(maxsize=4096)
 def kind_of(heading: str) -> str | None:
     """One of the keys of ``_KINDS``, or None for a name that says nothing."""

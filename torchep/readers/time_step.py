@@ -8,7 +8,7 @@ import numpy as np
 from torchep.data.conversion import DT_TOLERANCE
 from torchep.errors import InputError
 from torchep.readers import guess
-from torchep.readers.names import mentions_time
+from torchep.readers.names import SECONDS, mentions_time
 from torchep.readers.options import ReadOptions, switched_off
 from torchep.readers.stated import Stated, stated_by, stated_step, states_dt
 from torchep.readers.table import Table
@@ -63,7 +63,8 @@ def _from_statements(stated: list[Stated], stride: int, given: float | None) -> 
             origin = s.origin + f", times {factor} for the step in the frames" * (factor > 1)
             readings.append(TimeStep(float(f"{factor * s.step:.12g}"), origin, s.unit))
             if given is not None and _agree(given, factor * s.written) and s.written != s.step:
-                return TimeStep(factor * s.written, origin)
+                units = (u for u in SECONDS if s.unit and _agree(s.step, s.written * SECONDS[u]))
+                return TimeStep(factor * s.written, origin, next(units, ""))
     if given is not None:
         for reading in readings:
             if _agree(given, reading.dt):

@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from torchep.report import axes, wording
 from torchep.report.axes import BLUE, GREY, INK, K_B, ORANGE
 from torchep.report.formatting import finite
-from torchep.results import Curve, Measured, Result
+from torchep.results import NONLINEAR, Curve, Measured, Result
 
 _Z95 = 1.96
+_MOST_LABELS = 14
 
 
 def estimates(report: Result, ax: Axes | None = None) -> Axes:
@@ -67,6 +68,37 @@ def estimates(report: Result, ax: Axes | None = None) -> Axes:
     ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=axes.rate_label("Rate", report))
     axes.linear(ax.xaxis)
     axes.legend(ax)
+    return ax
+
+
+def rate_by_coordinate(report: Result, ax: Axes | None = None) -> Axes:
+    """Plot each coordinate's share of the rate, with its 95% interval.
+
+    The shares are those of ``report.shares``, in the order of the columns, and add up to the rate.
+    For diffusion, coordinate i has the share ⟨F_i ∘ dx_i⟩/dt, where F is the thermodynamic force.
+    That is not the heat into its bath. The plot is drawn on ``ax``, or on a new figure, and its
+    axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.BeadSpring().simulate(steps=20_000, dt=0.02)
+    >>> ax = torchep.plots.rate_by_coordinate(torchep.estimate(x, dt=0.02))
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['x1', 'x2']
+    """
+    ax = axes.prepared(ax)
+    if len(shares := report.shares or {}) < 2:
+        return axes.unavailable(ax, "No shares of the rate")
+    value, error = np.array([(s.value, s.stderr) for s in shares.values()], float).T
+    rows = np.arange(len(shares))
+    ax.barh(rows, value, 0.7, color=[GREY if n == NONLINEAR else BLUE for n in shares], alpha=0.45)
+    ax.errorbar(value, rows, xerr=_Z95 * error, fmt="none", color=INK, lw=min(1.3, 50 / len(rows)))
+    ax.axvline(0, color=GREY, lw=0.6, zorder=0)
+    named = slice(None, None, -len(rows) // _MOST_LABELS)
+    names = [axes.drawable_text(name, 16) for name in list(shares)[named]]
+    ax.set_yticks(rows[named][::-1], names[::-1], parse_math=False, usetex=False)
+    ax.tick_params(axis="y", length=0)
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=axes.rate_label("Share of the rate", report))
+    axes.linear(ax.xaxis)
     return ax
 
 
@@ -213,8 +245,9 @@ def rate_by_frequency(report: Result, ax: Axes | None = None) -> Axes:
 
     The frequency axis is logarithmic, and the curve is the rate for each factor e in frequency, so
     the area under it is the rate. A peak shows the time scale of the motion that dissipates. The
-    curve is that of the fitted linear model, and has no error band. The plot is drawn on ``ax``, or
-    on a new figure, and its axes are returned.
+    curve is that of the fitted linear model, and has no error band. Where a network gives the
+    rate, it is only the linear part. The plot is drawn on ``ax``, or on a new figure, and its axes
+    are returned.
 
     >>> import torchep
     >>> x = torchep.InertialLinearSystem([[-1, -0.5], [0.5, -1]]).simulate(steps=5000, dt=0.2)
@@ -226,7 +259,8 @@ def rate_by_frequency(report: Result, ax: Axes | None = None) -> Axes:
     ax = axes.prepared(ax)
     if (curve := drawable(report.curves.spectrum, positive=True)) is None:
         return axes.unavailable(ax, "No rate by frequency")
-    ax.plot(curve.x, curve.x * curve.y, color=BLUE, lw=1.3, label="fitted model")
+    label = "fitted model" if report.settings.get("model", "linear") == "linear" else "linear part"
+    ax.plot(curve.x, curve.x * curve.y, color=BLUE, lw=1.3, label=label)
     ax.fill_between(curve.x, curve.x * curve.y, color=BLUE, alpha=0.15, lw=0)
     axes.logarithmic(ax, curve.x.min(), curve.x.max())
     ax.set_xlabel(

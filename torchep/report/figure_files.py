@@ -74,6 +74,7 @@ def _layout(report: Result) -> list[tuple[Callable[[Result, Axes], Axes], Any]]:
         (in_time.entropy_in_time, _WIDE),
         (in_time.entropy_distribution, _WIDE),
         (charts.estimates, _NAMED_ROWS),
+        (charts.rate_by_coordinate, _NAMED_ROWS),
         (pairs.fluxes, _NAMED_ROWS),
         (charts.accumulated_current, _WIDE),
         (maps.field, over_coordinates),

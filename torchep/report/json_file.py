@@ -23,6 +23,8 @@ _ADDED = (
     "per_unit",
     "in_time",
     "witness",
+    "shares",
+    "power",
 )
 
 

@@ -4,7 +4,7 @@ import base64
 import html
 from collections.abc import Iterable, Iterator
 
-from torchep.report import wording
+from torchep.report import paragraph, wording
 from torchep.report.formatting import as_text, printable, spelled
 from torchep.report.stylesheet import CSS, ROOT
 from torchep.results import Result
@@ -31,6 +31,11 @@ PLOTS = {
     "estimates": (
         "Estimates",
         "Bars are 95% intervals. A bound may lie anywhere below the rate.",
+    ),
+    "rate_by_coordinate": (
+        "Rate by coordinate",
+        "Held-out shares, with 95% intervals. They add up to the rate. A share is not the heat "
+        "into that coordinate's bath, and with correlated noise or memory it is a convention.",
     ),
     "fluxes": (
         "Fluxes between states",
@@ -85,7 +90,8 @@ PLOTS = {
     "rate_by_frequency": (
         "Rate by frequency",
         "Where the first fold's linear model finds irreversibility. The area under the curve is "
-        "its rate on training data, apart from any steady turning of an angle.",
+        "its rate on training data, apart from any steady turning of an angle. Where a network "
+        "gives the rate, this is only the linear part.",
     ),
     "training": (
         "Training and validation",
@@ -132,6 +138,9 @@ def _body(report: Result, pictures: dict[str, bytes]) -> str:
         *_comparison(report),
         _definitions(wording.facts(report, typeset=True)),
         *_figures(report, pictures),
+        "<details><summary>Methods, for a paper</summary>",
+        *(f"<p>{escaped(line)}</p>" for line in paragraph.methods(report).split("\n") if line),
+        "</details>",
         details(listed | {"versions": report.versions}) + "</div>",
     ]
     return "\n".join(parts)

@@ -12,7 +12,7 @@ from torch import nn
 
 from torchep.errors import InputError
 from torchep.fields.base import options_of
-from torchep.report import json_file, page, storage, table
+from torchep.report import json_file, page, paragraph, storage, table
 from torchep.results import Curve, Exact, Result
 from torchep.systems import DrivenSystem
 
@@ -24,8 +24,9 @@ class Report(Result):
     ``entropy_production`` holds the ``value``, its ``stderr`` and its 95% interval ``ci95``, in k_B
     per unit of time. Read ``verdict`` before you quote it: it is "estimate", "lower_bound",
     "doubtful" or "none", and ``warnings`` gives the causes. ``p_value`` tests the data against
-    time-reversal symmetry. Printing a report shows all of its figures, and ``torchep.plots`` draws
-    them.
+    time-reversal symmetry. ``shares`` maps each coordinate's name to its part of the rate, and
+    ``power`` is the rate in watts, given a ``temperature``. Printing a report shows all of its
+    figures, and ``torchep.plots`` draws them.
 
     >>> import torchep
     >>> x = torchep.BeadSpring().simulate(steps=50_000, dt=0.02)
@@ -33,6 +34,11 @@ class Report(Result):
     >>> rate = report.entropy_production
     >>> print(report.verdict, abs(rate.value - 2.025) < 4 * rate.stderr)  # The true rate is 2.025.
     estimate True
+    >>> list(report.shares), round(sum(s.value for s in report.shares.values()) / rate.value, 9)
+    (['x1', 'x2'], 1.0)
+    >>> power = torchep.estimate(x, dt=0.02, time_unit="ms", temperature=300).power
+    >>> f"{power.value / rate.value:.3g} W for each k_B/ms"
+    '4.14e-18 W for each k_B/ms'
     """
 
     def __repr__(self) -> str:
@@ -63,6 +69,21 @@ class Report(Result):
         4999
         """
         return json_file.to_json(self)
+
+    def methods(self) -> str:
+        """Return a paragraph for a paper on how the rate was found, and then its references.
+
+        It names the data, the method, the model, the corrections and the warnings, and gives the
+        result in the form that the verdict allows. It needs only what report.json holds, so it
+        serves loaded reports too. How the data was recorded is for you to add.
+
+        >>> import torchep
+        >>> report = torchep.estimate(torchep.BeadSpring().simulate(5000, 0.02), dt=0.02)
+        >>> paragraph, references = report.methods().split("\\n\\n")
+        >>> references.splitlines()[0]
+        '[1] Li, Horowitz, Gingrich and Fakhri, Nat. Commun. 10, 1666 (2019).'
+        """
+        return paragraph.methods(self)
 
     def compared_with(self, system: Any) -> "Report":
         """Return a copy that also holds the exact values of the ``system`` that made the data.

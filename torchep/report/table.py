@@ -33,7 +33,7 @@ def _comparison(report: Result) -> list[str]:
     first, *_ = sections
     table = [(first, "", "from the data", "exact" if wording.has_exact(report) else "")]
     for rows in sections.values():
-        table += [(f"  {row.name}", row.meaning, row.shown(), row.shown_exact()) for row in rows]
+        table += [(f"  {r.name}", _encodable(r.meaning), r.shown(), r.shown_exact()) for r in rows]
     header, *lined_up = aligned(table)
     lines = []
     for heading, rows in sections.items():
@@ -41,11 +41,15 @@ def _comparison(report: Result) -> list[str]:
     return lines
 
 
-def wrapped(label: str, words: str) -> list[str]:
+def _encodable(words: str) -> str:
     # Names from a file may hold any character, and printing them must not fail.
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return words.replace("±", "+/-").encode(encoding, "backslashreplace").decode(encoding)
+
+
+def wrapped(label: str, words: str) -> list[str]:
     return textwrap.wrap(
-        words.replace("±", "+/-").encode(encoding, "backslashreplace").decode(encoding),
+        _encodable(words),
         WIDTH,
         initial_indent=label,
         subsequent_indent=" " * len(label),

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from torchep.readers.names import SECONDS, time_symbol
 from torchep.report.formatting import finite, interval_ends, number, printable, spelled, with_error
-from torchep.results import Measured, Result, undetected
+from torchep.results import EntropyProduction, Measured, Result, undetected
 
 # Below this, a p-value says more about the assumed tail than about the data.
 _LEAST_P = 1e-6
@@ -13,11 +14,6 @@ _FITS = {
     "lightning": ", trained with Lightning",
     "descent": ", trained by gradient descent",
     "none": ", given and not fitted",
-}
-_TIME_UNITS = {
-    **dict.fromkeys(("s", "sec", "second", "seconds"), "s"),
-    **dict.fromkeys(("µs", "μs", "us"), "us"),
-    **{unit: unit for unit in ("ps", "ns", "ms", "min", "h")},
 }
 
 
@@ -44,8 +40,8 @@ class Row:
 
 
 def time_unit(report: Result, *, typeset: bool = False) -> str:
-    """The unit in which the file gave its times, or "" if it gave none that is known."""
-    unit = _TIME_UNITS.get(_unit(report, "time"), "")
+    """The unit of dt, as the user or the file gave it, or "" if it is not known."""
+    unit = time_symbol(report.settings.get("time_unit") or _unit(report, "time"))
     return "μs" if typeset and unit == "us" else unit
 
 
@@ -127,7 +123,57 @@ def sections(report: Result, *, typeset: bool = False) -> dict[str, list[Row]]:
         true = None if true is None else true * covered_time(report)
         meaning = f"k_B per {repeat_name(report)}"
         kept["The total"] = [Row("in_time.total", meaning, in_time.total, name, true)]
+    remarks = {"lower_bound": " that was seen (not bounds)", "doubtful": " (doubtful, as it is)"}
+    kept[f"Shares of the rate{remarks.get(report.verdict, '')}"] = _shares(report)
     return {heading: rows for heading, rows in kept.items() if rows}
+
+
+def _shares(report: Result) -> list[Row]:
+    """The coordinates' shares in their own order, or the largest of many."""
+    shares = report.shares or {}
+    largest = sorted(shares, key=lambda name: -(finite(shares[name].value) or 0))[:_MOST_NAMES]
+    rows = [Row("shares", printable(n, 36), shares[n]) for n in shares if n in largest]
+    if others := len(shares) - len(rows):
+        rows.append(Row("shares", f"and {others:,} smaller ones"))
+    return rows if len(rows) > 1 else []
+
+
+def least(figure: EntropyProduction, typeset: bool) -> str:
+    """The lower end of the interval, or "" if it is not above zero."""
+    ends = figure.ci95
+    if not ends or any(finite(end) is None for end in ends) or ends[0] <= 0:
+        return ""
+    return interval_ends(ends, figure.stderr, typeset=typeset)[0]
+
+
+def _quoted(report: Result, figure: EntropyProduction, unit: str, typeset: bool) -> str:
+    """A multiple of the rate, in the form that the verdict allows."""
+    if finite(figure.value) is None:
+        return ""
+    if report.verdict == "lower_bound":
+        return f"at least {least(figure, typeset) or 0} {unit}"
+    words = f"{Row('', '', figure).shown(typeset=typeset)} {unit}"
+    if report.verdict == "doubtful":
+        return f"{words} (doubtful)"
+    ends = figure.ci95 and interval_ends(figure.ci95, figure.stderr, typeset=typeset)
+    return f"{words} (95% interval {' to '.join(ends)})" if ends else words
+
+
+def _per_second(report: Result, unit: str, typeset: bool) -> str:
+    if not (seconds := SECONDS.get(time_unit(report))):
+        return ""
+    rate = EntropyProduction(*report.entropy_production._times(1 / seconds))
+    return _quoted(report, rate, unit, typeset)
+
+
+def power(report: Result, *, typeset: bool = False) -> str:
+    """The power in both of its units, with its assumption."""
+    kelvin = report.settings.get("temperature")
+    watts = report.power and _quoted(report, report.power, "W", typeset)
+    if not watts or not isinstance(kelvin, int | float):
+        return ""
+    bath = f"assuming one bath at T = {number(kelvin, 6)} K"
+    return f"{watts}, or {_per_second(report, 'k_B T/s', typeset)}, {bath}"
 
 
 def repeat_name(report: Result) -> str:
@@ -207,10 +253,8 @@ def advice(report: Result, *, typeset: bool = False) -> str:
 
 
 def _advice_on_a_bound(report: Result, typeset: bool) -> str:
-    ends = interval(report)
-    if ends is None or ends[0] <= 0:
+    if not (low := least(report.entropy_production, typeset)):
         return "This data sets no bound above zero, and no upper limit: the rate may be far higher."
-    low, _ = interval_ends(ends, report.entropy_production.stderr, typeset=typeset)
     return f'Quote the lower end of the interval, as "at least {low}": the rate may be far higher.'
 
 
@@ -224,9 +268,9 @@ def reservation(report: Result) -> str:
     return " ".join(notes)
 
 
-def facts(report: Result, *, typeset: bool = False) -> list[tuple[str, str]]:
-    """What was read, dropped, detected and fitted, and what is missing, each with a label."""
-    data, source = report.data, report.data.source
+def size(report: Result, typeset: bool) -> str:
+    """The numbers of tracks, steps and coordinates, and the time step."""
+    data = report.data
     counts = {"track": data.tracks, "step": data.steps, "coordinate": data.dimensions}
     size = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items())
     if data.columns:
@@ -235,11 +279,21 @@ def facts(report: Result, *, typeset: bool = False) -> list[tuple[str, str]]:
         size += printable(f" for each {report.per_unit.unit}")
     elif report.settings.get("hidden_coordinates"):
         size += " for each pixel"
-    lines = [("Data", f"{size}, dt = {duration(report, data.dt, 6, typeset=typeset)}")]
+    return f"{size}, dt = {duration(report, data.dt, 6, typeset=typeset)}"
+
+
+def facts(report: Result, *, typeset: bool = False) -> list[tuple[str, str]]:
+    """What was read, dropped, detected and fitted, and what is missing, each with a label."""
+    source = report.data.source
+    lines = [
+        ("Per second", _per_second(report, "k_B/s", typeset) if time_unit(report) != "s" else ""),
+        ("Power", power(report, typeset=typeset)),
+        ("Data", size(report, typeset)),
+    ]
     if files := source.get("files"):
         lines.append(("Read from", _listed(files, 80)))
     for label, key in (("Left out", "dropped"), ("Prepared", "preparation")):
-        lines.append((label, " ".join(map(printable, _items(source.get(key))))))
+        lines.append((label, " ".join(map(printable, listed_items(source.get(key))))))
     lines.append(("Components", _components(report)))
     lines.append(("Method", _method(report)))
     lines.append(("Over time", _over_time(report, typeset)))
@@ -349,11 +403,11 @@ def _measurement(report: Result, typeset: bool) -> str:
     return "detected " + ", ".join(effects.values())
 
 
-def _items(value: object) -> list[object]:
+def listed_items(value: object) -> list[object]:
     return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
 def _listed(value: object, width: int = 40) -> str:
-    items = _items(value)
+    items = listed_items(value)
     words = ", ".join(printable(item, width) for item in items[:_MOST_NAMES])
     return words + (f" and {len(items) - _MOST_NAMES:,} more" if len(items) > _MOST_NAMES else "")

@@ -10,6 +10,7 @@ So one pass for each block's G and G̃ serves the fit, the validation, the score
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -49,15 +50,18 @@ class LinearFit:
     rates: np.ndarray
     likelihoods: np.ndarray
 
-    def scores(self, blocks: Blocks) -> Scores:
-        """Sum h over each block. ``spread`` is 2h less the block's whole effect on the rate.
+    @cached_property
+    def inverse_factors(self) -> np.ndarray:
+        """The (2, n, n) maps that whiten v. Their last rows are W and W̃."""
+        return np.stack([_inverse_factor(gram) for gram in self.gram])
+
+    def scores(self, sums: np.ndarray, matrix: np.ndarray, dt: float) -> Scores:
+        """Sum h over blocks with these ``grams``. ``spread`` is 2h less a block's whole effect.
 
         That effect is h, plus the change of ⟨h⟩ with the models' G and G̃ as they move from their
         means towards the block's (the delta method).
         """
-        sums, matrix = grams(blocks, self.longest)
-        matrix, size = matrix[self.entries], self.model.past.size()
-        whitening = np.stack([_inverse_factor(gram) for gram in self.gram])
+        matrix, size, whitening = matrix[self.entries], self.model.past.size(), self.inverse_factors
         whole, of_past = whitening.mT @ whitening, whitening[:, :size].mT @ whitening[:, :size]
         q, odd = whole - of_past, self.gram[0] - self.gram[1]
         entropy = np.stack([q[1] - q[0], q[0] - q[1]])
@@ -66,7 +70,7 @@ class LinearFit:
             np.tensordot(sums, matrix.T @ weights @ matrix, 3) / (4 * self.excess)
             for weights in (entropy, through_fit)
         )
-        time = sums[:, 0, 0, 0] * blocks.data.time_step
+        time = sums[:, 0, 0, 0] * dt
         return Scores(time, h, h - effect - self.rates[-1] * time)
 
     def odd_sums(self, blocks: Blocks) -> list[np.ndarray]:

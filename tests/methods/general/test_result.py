@@ -9,11 +9,13 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from scipy import stats
 from scipy.signal import lfilter
 
 import torchep
 from tests.calibration import assert_covers, assert_no_excess_alarms
+from tests.shares import assert_shares
 from torchep import InputError, Training
 from torchep.data.conversion import as_trajectories
 from torchep.data.splits import split
@@ -164,6 +166,11 @@ def test_the_network_sees_skewed_steps_in_one_coordinate(sawtooth):
     assert report.settings["model"] == "network"
     assert "filter" in report.warnings[codes(report).index("not_gaussian")].message
     assert "unused_option" not in codes(report)
+    # One coordinate's covariances are the same backwards, so the linear model has no share.
+    assert list(report.shares) == ["x1", "(nonlinear part)"]
+    assert_shares(report, [0, report.entropy_production.value], 0.08)
+    ax = torchep.plots.rate_by_frequency(report, Figure().add_subplot())
+    assert ax.lines[0].get_label() == "linear part"
 
 
 def test_a_report_saves_and_loads_with_its_model(x, report, sawtooth, tmp_path):

@@ -34,7 +34,7 @@ def frames_of(x, dt, period=None):
 def assert_is_the_force(force, frames, precision):
     field = ScaledField(Function(force), torch.tensor(0.1))
     gauge = Gauge.fitted(field, frames, nonlinearity_of(frames))
-    found, scores = gauge.calibration, gauge.scores(frames.blocks)
+    found, scores = gauge.calibration, gauge.scores(gauge.sums(frames.blocks))
     _, error = mean_rate(scores.entropy - scores.spread, scores.entropy)
     error = np.hypot(error, found.systematic)
     assert abs(found.scale / 10 - 1) < 4 * error < precision

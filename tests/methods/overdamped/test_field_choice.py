@@ -10,6 +10,7 @@ from scipy.stats import special_ortho_group
 
 import torchep
 from tests.methods.overdamped.test_calibration import frames_of
+from tests.shares import assert_shares, mapped_shares
 from torchep import FieldSpec, Training
 from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 
@@ -107,6 +108,16 @@ def test_the_closed_form_alone_trains_nothing(needle):
 def test_curved_coordinates_are_straightened(sheared):
     assert sheared[1].settings["straightened"]
     assert_finds(sheared[1], torchep.BeadSpring(3).entropy_production, 0.12)
+
+
+def test_a_straightened_fields_shares_are_those_of_the_recorded_coordinates(sheared):
+    beads = torchep.BeadSpring(3)
+    spread = torch.tensor(beads.covariance.diagonal() ** 0.5)
+
+    def recorded(x):
+        return x / spread + torch.nn.functional.pad(0.6 * (x / spread)[:-1].sin(), (1, 0))
+
+    assert_shares(sheared[1], mapped_shares(beads, recorded, 20_000), 0.15)
 
 
 def test_a_straightened_fields_current_is_that_of_its_inner_field(sheared):

@@ -101,6 +101,7 @@ class Calibration:
         entropy: that of one step, on the training blocks.
         order: 0 if nothing was corrected, 1 for noise and blur, 2 for finite sampling too.
         systematic: the relative error that the extrapolation is thought to leave.
+        lags: how many gave m, and how many gave v.
     """
 
     mean: Linearised
@@ -109,6 +110,7 @@ class Calibration:
     entropy: float
     order: int
     systematic: float
+    lags: tuple[int, int]
 
     def scores(self, sums: Sums, time: np.ndarray) -> Scores:
         """Return the scores of blocks that have these ``sums``, and last for this ``time``."""
@@ -126,7 +128,9 @@ def calibrate(moments: LagMoments) -> Calibration:
     scale = float(force_scale(m.item(), v.item())) if v > 0 else 0.0
     order = min(lags - 1 + (moments.exact and lags > 1), 2)
     mean, variance = map(moments.means.linearised, (m, v))
-    return Calibration(mean, variance, scale, scale * m.item(), order, systematic)
+    return Calibration(
+        mean, variance, scale, scale * m.item(), order, systematic, (mean_lags, lags)
+    )
 
 
 def recalibrated(

@@ -19,6 +19,7 @@ from torchep.methods.general.scores import (
 )
 from torchep.methods.method import CrossFit, Extras, Method, Model
 from torchep.methods.request import Request
+from torchep.methods.shares import NOT_THE_FORCE
 from torchep.stats.interval import Scores
 from torchep.stats.tolerances import TINY
 
@@ -57,6 +58,7 @@ class GivenModel(Method[Scaled]):
         return Scaled(scale=scale, in_sample=scale * total / (count * dt), memory=reach * dt)
 
     def score(self, model: Scaled, blocks: Blocks) -> Scores:
+        self.parts.append(NOT_THE_FORCE)
         return scores_of(self.series, self._sums(blocks), model.scale, blocks.data.time_step)
 
     def odd_sums(self, model: Scaled, blocks: Blocks) -> Sequence[np.ndarray]:

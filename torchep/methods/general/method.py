@@ -29,6 +29,7 @@ from torchep.methods.general.scores import (
     series_extras,
     series_facts,
 )
+from torchep.methods.general.shares import channel_parts
 from torchep.methods.general.spectrum import rate_by_frequency
 from torchep.methods.method import CrossFit, Extras, Method, Model
 from torchep.methods.request import Request
@@ -36,7 +37,7 @@ from torchep.methods.trained import LIGHTNING_OPTIONS
 from torchep.methods.witness.pairs import Part
 from torchep.results import Curve, Curves
 from torchep.series.linear import LinearFit, fit_linear
-from torchep.series.windows import affordable_boxes, fitted_past, sampled_windows
+from torchep.series.windows import affordable_boxes, fitted_past, grams, sampled_windows
 from torchep.stats.interval import Scores
 from torchep.training.descent import DESCENT_OPTIONS
 from torchep.training.tasks import MemoryTask
@@ -62,6 +63,7 @@ class General(Method[GeneralModel]):
     """
 
     name, answers, rings = "general", ("general",), True
+    splits_networks = False
     options = (
         *("components", "field=linear", "field=mlp", "field=module", "fit"),
         *(name for name in LIGHTNING_OPTIONS if name != "training.objective"),
@@ -125,8 +127,10 @@ class General(Method[GeneralModel]):
         )
 
     def score(self, model: GeneralModel, blocks: Blocks) -> Scores:
+        moments = grams(blocks, model.linear.longest)
+        self.parts.append(channel_parts(model.linear, blocks.data, *moments))
         if not model.trained:
-            return model.linear.scores(blocks)
+            return model.linear.scores(*moments, blocks.data.time_step)
         sums = power_sums(blocks, model.series)["powers"]
         return scores_of(model.series, sums, 1.0, blocks.data.time_step)
 
@@ -158,9 +162,7 @@ class General(Method[GeneralModel]):
         curves = replace(
             extras.curves._with_history(first.history),
             against_memory=Curve(reaches[: len(linear.rates)] * dt, linear.rates),
-            spectrum=None
-            if first.trained
-            else rate_by_frequency(linear.model, dt, linear.relaxation),
+            spectrum=rate_by_frequency(linear.model, dt, linear.relaxation),
         )
         quick = {"fit": "descent"} if first.trained and not self.request.lightning else {}
         return replace(extras, curves=curves, settings=extras.settings | quick)

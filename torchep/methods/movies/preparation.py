@@ -57,13 +57,17 @@ class Prepared:
         saved = ProjectedField(first.mean.reshape(self.shape), first.weights, first.patterns, inner)
         image = evidence.rate.value * shares_of_pixels(saved, self.blocks.data)
         measurement = extras.figures.get("measurement", Measurement())
+        figures = extras.figures | {"measurement": replace(measurement, localisation_noise=None)}
+        reasons = {k: v for k, v in extras.reasons.items() if k != "kernel_temporal"}
+        if figures.pop("shares", None):
+            reasons["shares"] = "each fold has hidden coordinates of its own: see the rate by site"
         return replace(
             extras,
             evidence=replace(evidence, held=float(np.mean([c.held for c in self.components]))),
             saved=saved,
             curves=replace(extras.curves, map=None, centre=None, image=image),
-            figures=extras.figures | {"measurement": replace(measurement, localisation_noise=None)},
-            reasons={k: v for k, v in extras.reasons.items() if k != "kernel_temporal"},
+            figures=figures,
+            reasons=reasons,
             partial=True,
         )
 

@@ -43,12 +43,14 @@ class TrackModel(FieldModel):
         gauge: the field that measures the rate, and its calibration.
         choice: the closed-form fits, if there were any.
         view: turns blocks into the coordinates of ``gauge`` and ``choice``.
+        plain: with a ``view``, calibrates ``field`` on blocks in the data's own coordinates.
     """
 
     field: Field
     gauge: Gauge
     choice: Choice[TrackEquations] | None = None
     view: Callable[[Blocks], Blocks] = lambda blocks: blocks
+    plain: Callable[[Blocks], Gauge] | None = None
 
     @property
     def variation(self) -> float:
@@ -79,10 +81,11 @@ def fit_field(request: Request, frames: Frames, fold: int) -> TrackModel:
     coordinates, descent = frames.norm.coordinates, Descent(request.training, request.seed)
     straightening = fit_straightening(frames, shape.variation, descent)
     view = partial(straightened, coordinates=coordinates, straightening=straightening)
-    frames = Frames.fitted(view(frames.blocks))
+    norm, frames = frames.norm, Frames.fitted(view(frames.blocks))
     model = _solved(request, frames, nonlinearity_of(frames), fold, "-straightened")
     field = StraightenedField(coordinates, straightening, model.field)
-    return replace(model, field=field, view=view, used=(*model.used, *DESCENT_OPTIONS))
+    plain = lambda blocks: Gauge.fitted(field, Frames(blocks, norm), shape)  # noqa: E731
+    return replace(model, field=field, view=view, plain=plain, used=(*model.used, *DESCENT_OPTIONS))
 
 
 def is_solved(request: Request) -> bool:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchep.data.batches import Batch
 from torchep.data.blocks import Blocks
 from torchep.data.moments import motion_moments
-from torchep.data.scales import Scales, measure_scales
+from torchep.data.scales import Scales, lift_of, measure_scales
 from torchep.devices import all_to_host, to_host
 from torchep.fields import Coordinates
 from torchep.methods.diffusion.extrapolation import LAGS
@@ -80,11 +80,7 @@ class Normalisation:
     def from_steps(self) -> np.ndarray:
         """The (dim, rank) matrix that turns u back into Δx, for redundant coordinates too."""
         scales = self.scales
-        centred = scales.positions - scales.positions.mean(0)
-        lift = np.linalg.pinv(scales.directions).T if scales.angles else scales.directions.copy()
-        straight = scales.directions[:, : scales.straight]
-        lift[:, : scales.straight] = centred.T @ (centred @ straight) / len(centred)
-        lift[scales.angles, : scales.straight] = 0
+        lift = lift_of(scales.directions, scales.straight, scales.positions, scales.angles)
         return lift @ np.linalg.inv(self.host.to_steps @ lift)
 
     @cached_property

@@ -51,13 +51,16 @@ def step_covariances(motion: Means) -> Tensor:
 
 
 def fit_linear_model(motion: Means, scales: Scales) -> LinearModel | None:
-    """Fit the model to the means of ``Frames.motion``, or return None if no such process fits."""
+    """Fit the model to the means of ``Frames.motion``, or return None if no such process fits.
+
+    Several sets of means may be stacked on the axis before each matrix.
+    """
     steps = step_covariances(motion)
     if scales.angles or len(steps) < 2:
         return None
-    centre = motion["gram"][0, 1:]
-    spread = motion["gram"][1:, 1:] - centre[:, None] * centre
-    areas = motion["areas"][:2, :, 1:] - motion["areas"][:2, :, :1] * centre
+    centre = motion["gram"][..., :1, 1:]
+    spread = motion["gram"][..., 1:, 1:] - centre.mT * centre
+    areas = motion["areas"][:2, ..., 1:] - motion["areas"][:2, ..., :1] * centre
     # These are C_k less the spread. Their difference keeps its digits where the spread is huge.
     changes = odd(areas) - steps[:2] / 2
     first = spread + changes[0]
@@ -68,11 +71,11 @@ def fit_linear_model(motion: Means, scales: Scales) -> LinearModel | None:
         return None
     if np.abs(memory).min() < LEAST_MEMORY or np.abs(np.angle(memory)).max() > _MOST_TURN:
         return None
-    one = torch.from_numpy(np.eye(len(first)))
+    one = torch.from_numpy(np.eye(first.shape[-1]))
     covariances = [torch.linalg.solve(one + excess, first), first]
     while len(covariances) <= len(steps):
         covariances.append(covariances[-1] + excess @ covariances[-1])
-    along = one + torch.from_numpy((_NODES + 1) / 2)[:, None, None] * excess
+    along = one + torch.from_numpy((_NODES + 1) / 2).view(-1, *[1] * excess.ndim) * excess
     terms = torch.linalg.solve(along, (excess @ covariances[0]).expand_as(along))
     return LinearModel(spread, torch.stack(covariances), weighted(_WEIGHTS / 2, terms))
 

@@ -29,8 +29,10 @@ from torchep.methods.overdamped.long_window import fit_window
 from torchep.methods.overdamped.moments import field_sums
 from torchep.methods.overdamped.network import trained_field
 from torchep.methods.overdamped.nonlinearity import nonlinearity_of
+from torchep.methods.overdamped.shares import coordinate_parts
 from torchep.methods.overdamped.tur_ratios import measure_ratios
 from torchep.methods.request import FIELD_OPTIONS, Request
+from torchep.methods.shares import NOT_THE_FORCE
 from torchep.methods.trained import LIGHTNING_OPTIONS
 from torchep.methods.witness.bound import witnessed
 from torchep.methods.witness.pairs import Part
@@ -90,7 +92,10 @@ class Overdamped(Method[TrackModel]):
         return fit_field(self.request, Frames.fitted(training, self.request.components), fold)
 
     def score(self, model: TrackModel, blocks: Blocks) -> Scores:
-        return model.gauge.scores(model.view(blocks))
+        sums = model.gauge.sums(model.view(blocks))
+        given = self.request.fit == "none"
+        self.parts.append(NOT_THE_FORCE if given else coordinate_parts(model, blocks, sums))
+        return model.gauge.scores(sums)
 
     def odd_sums(self, model: TrackModel, blocks: Blocks) -> Sequence[np.ndarray]:
         """Return the whitened currents of each basis that was tried, apart from networks.

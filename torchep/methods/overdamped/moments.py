@@ -63,6 +63,7 @@ class Gauge:
     calibration: Calibration
     training: Scores
     shape: Nonlinearity
+    moments: "TrackMoments"
 
     @classmethod
     def fitted(cls, field: Field, frames: Frames, shape: Nonlinearity) -> "Gauge":
@@ -76,8 +77,9 @@ class Gauge:
     def _calibrated(cls, field: Field, frames: Frames, shape: Nonlinearity) -> "Gauge":
         sums = field_sums(field, frames, shape.variation > 0)
         with differentiable():
-            calibration = calibrate(TrackMoments(sums, frames.norm, shape))
-        return cls(field, frames.norm, calibration, calibration.scores(sums, frames.time()), shape)
+            calibration = calibrate(moments := TrackMoments(sums, frames.norm, shape))
+        training = calibration.scores(sums, frames.time())
+        return cls(field, frames.norm, calibration, training, shape, moments)
 
     def thinned(self, training: Blocks, factor: int) -> "Gauge | None":
         """Calibrate the same field at ``factor`` times the stride, if enough lags are left."""
@@ -87,12 +89,16 @@ class Gauge:
             return None
         return self._calibrated(self.field, frames, self.shape)
 
-    def scores(self, blocks: Blocks) -> Scores:
-        frames, local = (
-            Frames(blocks, self.norm),
-            "current_squares" in self.calibration.variance.weights,
-        )
-        return self.calibration.scores(field_sums(self.field, frames, local), frames.time())
+    @property
+    def local(self) -> bool:
+        """Whether the calibration lets the noise depend on position."""
+        return "current_squares" in self.calibration.variance.weights
+
+    def sums(self, blocks: Blocks) -> Sums:
+        return field_sums(self.field, Frames(blocks, self.norm), self.local)
+
+    def scores(self, sums: Sums) -> Scores:
+        return self.calibration.scores(sums, sums["steps"] * self.norm.duration)
 
 
 def field_sums(field: Field, frames: Frames, squares: bool = False) -> Sums:
@@ -100,6 +106,7 @@ def field_sums(field: Field, frames: Frames, squares: bool = False) -> Sums:
 
     "currents" (lags,) are those of J_k, "overlaps" (lags, rank, rank) those of G_k, and "slope"
     (rank, 1 + rank) those of g [1, p]ᵀ. "current_squares", of J_k², are there if ``squares``.
+    "flows" (lags, rank, rank) are those of the outer product whose trace is J_k.
     """
     norm, motion = frames.norm, frames.motion
     if field.affine and not squares and not norm.scales.angles:
@@ -108,6 +115,7 @@ def field_sums(field: Field, frames: Frames, squares: bool = False) -> Sums:
         overlaps = (slope @ matrix.T)[:, None] - inner @ motion["squares"] @ inner.T / 2
         return motion | {
             "currents": np.tensordot(frames.affine_currents, matrix.T, 2),
+            "flows": matrix @ frames.affine_currents,
             "overlaps": overlaps,
             "slope": slope,
         }
@@ -117,9 +125,10 @@ def field_sums(field: Field, frames: Frames, squares: bool = False) -> Sums:
         for lag in range(1, norm.lags + 1):
             weights, current = steps.weights(lag), lagged_current(g, steps.moves(lag), lag)
             counted, overlap = current * weights[:, 0], (g[..., :-lag] * weights) @ g[..., lag:].mT
-            columns.append((counted.sum(-1), (counted * current).sum(-1), overlap))
+            flow = (g[..., :-lag] + g[..., lag:]).mul_(weights) @ steps.moves(lag).mT / 2
+            columns.append((counted.sum(-1), (counted * current).sum(-1), overlap, flow))
         stacked = (torch.stack(column, 1) for column in zip(*columns, strict=True))
-        sums = dict(zip(("currents", "current_squares", "overlaps"), stacked, strict=True))
+        sums = dict(zip(("currents", "current_squares", "overlaps", "flows"), stacked, strict=True))
         weights = steps.weights(1)
         return sums | {
             "slope": g[..., :-1] @ torch.cat([weights, steps.z[..., :-1] * weights], 1).mT
@@ -165,27 +174,38 @@ class TrackMoments(LagMoments):
         self.exact = not shape.found and self.model is not None
         # Two lags and the linear model are all that a linear process needs.
         self.lags = min(norm.lags, 2) if self.exact else norm.lags
-        # The overlap is smooth and nearly free of scatter, so it always takes every lag.
-        weights = self._weights(norm.lags, 0)
-        self.overlap = weighted(weights, even(means["overlaps"]))
         if self.model is not None:
             products = means["slope"][:, 1:] - means["slope"][:, :1] * means["gram"][0, 1:]
             self.slope = torch.linalg.solve(self.model.spread, products, left=False).detach()
-            linear = even(self.slope @ self.model.covariances @ self.slope.T)
-            self.overlap = self.overlap + linear[0] - weighted(weights, linear[1:])
+        self.overlap = self.overlap_at_zero()
+
+    def overlap_at_zero(self) -> Tensor:
+        """Return G₀. The overlap is smooth and nearly free of scatter, so it takes every lag."""
+        weights = self._weights(len(self.means["overlaps"]), 0)
+        overlap = weighted(weights, even(self.means["overlaps"]))
+        if self.model is None:
+            return overlap
+        linear = even(self.slope @ self.model.covariances @ self.slope.T)
+        return overlap + linear[0] - weighted(weights, linear[1:])
 
     def mean(self, lags: int) -> Tensor:
-        """Return m. The model's curve has an offset, so with the model the data's gets one too."""
+        return self.flows(lags).trace()
+
+    def flows(self, lags: int) -> Tensor:
+        """Return ⟨g ∘ dxᵀ⟩. The model's curve has an offset, so with it the data's gets one too."""
         weights = self._weights(lags, 1, offset=self.exact)
         if self.model is None or not self.exact:
-            return weighted(weights, self.means["currents"])
+            return weighted(weights, self.means["flows"])
         missed = odd(self.model.derivative - weighted(weights, self.model.covariances[1:]))
-        return weighted(weights, self.means["currents"]) + (self.slope * missed).sum()
+        return weighted(weights, self.means["flows"]) + self.slope @ missed.mT
+
+    def noise(self, lags: int) -> Tensor:
+        """Return 2D."""
+        return diffusion(self.means, self.model, lags, self.decay, self.exposure)
 
     def variance(self, lags: int) -> Tensor:
         """Return v = tr(2D G₀)."""
-        steps = diffusion(self.means, self.model, lags, self.decay, self.exposure)
-        return (steps * self.overlap).sum()
+        return (self.noise(lags) * self.overlap).sum()
 
     def local_variance(self, lags: int) -> Tensor:
         """Return v as the slope of Var J_k."""
