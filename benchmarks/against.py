@@ -3,8 +3,8 @@
 git worktree add ../earlier COMMIT && python -m benchmarks.against ../earlier [RECORDING ...]
 
 Each version runs in a process of its own, on one thread. They take turns on the same seeded data,
-and each is timed by its own processor's clock. With --large, the data is 10⁶ frames of the accuracy
-study's cases. With --record, the other version's runs are kept in a file and not made again.
+and each is timed by its own processor's clock. With --large, the data is the accuracy studies' own:
+10⁶ frames, or half as many with inertia. With --record, the other version's runs are kept in a file and not made again.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.accuracy.cases import cases
-from benchmarks.recordings import Recording, recordings
+from benchmarks.recordings import Recording, ordinary, recordings
 
 HERE = Path(__file__).parents[1]
 WORKER = f"""
@@ -34,13 +34,14 @@ for line in sys.stdin:
     report = torchep.estimate(x, dt, progress=False, **options)
     print(json.dumps(figures(report) | {{"seconds": time.process_time() - start}}), flush=True)
 """
-LARGE = ("2 beads", "5 beads", "swirl", "2 beads, warped", "32 beads", "needle", "Lorenz-96")
+LARGE = ("2 beads", "5 beads", "swirl", "5 beads, warped", "needle", "Lorenz-96")
 
 
 def large() -> dict[str, Recording]:
     known = {name: case for name, case in cases().items() if name in LARGE}
     full = {name: replace(case, frames=10**6 // case.tracks) for name, case in known.items()}
-    return {name: Recording(case.draw, case.dt) for name, case in full.items()}
+    found = {name: Recording(case.draw, case.dt) for name, case in full.items()}
+    return found | {"inertial ring": ordinary()["inertial ring"]}
 
 
 def worker(checkout: Path, folder: str) -> subprocess.Popen:

@@ -104,6 +104,62 @@ def recordings() -> dict[str, Recording]:
     }
 
 
+def _rocked_well(seed: int, cycles: int = 750, frames: int = 400) -> torch.Tensor:
+    """Cycles of U = 2 (x² − 1)² − 3x sin(ωt), every 0.01, after one cycle to settle."""
+    generator, x, path = torch.Generator().manual_seed(seed), -torch.ones(cycles), []
+    for step in range(4 * frames):
+        path += [x] * (step % 2 == 0 and step >= 2 * frames)
+        force = 3 * math.sin(math.pi * step / frames) - 8 * x * (x * x - 1)
+        x = x + 0.005 * force + 0.1 * torch.randn(cycles, generator=generator)
+    return torch.stack(path, 1)[..., None]
+
+
+def _regions(seed: int, subjects: int) -> torch.Tensor:
+    """Wide, short and coarsely sampled, with heavy tails and unlike subjects, as a brain scan is."""
+    generator = torch.Generator().manual_seed(seed)
+    sources = diffusing.beads(12, 0.1).simulate(1200, 0.5, subjects, seed)
+    x = sources @ torch.randn(subjects, 12, 94, generator=generator) / 30
+    x = x + torch.randn(x.shape, generator=generator)
+    return x * (0.3 * torch.randn(subjects, 1200, 1, generator=generator)).exp()
+
+
+def ordinary() -> dict[str, Recording]:
+    """What a laboratory has: up to 10⁶ numbers, and no option but those that say what they are."""
+    one, series, timed, small = diffusing.cases(), memory.cases(), driven.cases(), recordings()
+
+    def chain(count: int, frames: int, dt: float, camera: Any = None) -> Recording:
+        case = diffusing.Case(diffusing.beads(count, 0.1), 0, dt, 0, camera=camera)
+        return _positions(case, frames)
+
+    oscillator = replace(series["quartic trap"], camera=lambda x, _: x[..., :1], truth=0.0)
+    kept = ("short tracks", "pixels", "filter", "states", "hidden states", "erasure", "particles")
+    return {name: small[name] for name in kept} | {
+        "2 beads, short": chain(2, 2000, 0.05),
+        "5 beads": chain(5, 200_000, 0.01),
+        "32 beads": chain(32, 30_000, 0.05),
+        "128 beads": chain(128, 7800, 0.05),
+        "4 curved beads": chain(4, 250_000, 0.005, harder.sheared),
+        "8 binary columns": chain(8, 125_000, 0.05, lambda x, _: (x > 0).float()),
+        "4 wide subjects": Recording(lambda seed: _regions(seed, 4), 0.5),
+        "7 wide subjects": Recording(lambda seed: _regions(seed, 7), 0.5),
+        "swirl": _positions(one["swirl"], 2500, 200),
+        "2 beads, warped": _positions(one["2 beads, warped"], 500_000),
+        "steep ring": _positions(one["steep ring"], 10_000, 100),
+        "cells": _positions(one["cells, little data"], 5000, 66),
+        "needle": _positions(one["needle"], 5000, 20),
+        "Lorenz-96": _positions(one["Lorenz-96"], 2500, 50),
+        "inertia": _series(series["trap, every 0.2"], 500_000),
+        "inertial ring": _series(series["inertial ring"], 5000, 100),
+        "quartic trap": _series(series["quartic trap"], 5000, 100),
+        "one coordinate of an oscillator": _series(oscillator, 10_000, 100),
+        "quench": _repeats(timed["Quench, noise of half a step"], 100, 10_000),
+        "shaken trap": _repeats(timed["Shaken trap"], 10**6, 1),
+        "rocked double well": Recording(_rocked_well, 0.01, {"cycle": 4.0}),
+        "grid": _positions(one["two fields"], 3900),
+        "movie": _positions(one["movie, bleaching"], 5000),
+    }
+
+
 def faulty() -> dict[str, Recording]:
     """Recordings that each get a warning, and that lie near enough to its threshold to move it."""
 

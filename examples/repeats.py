@@ -23,7 +23,7 @@ class OfTime(nn.Module):
         return self.layers(torch.cat([x, t[..., None]], -1))
 
 
-def run(repeats=2000, seed=0, **options):
+def run(repeats=10_000, seed=0, **options):
     system = torchep.DrivenTrap(variance=9.0)
     x = system.simulate(100, dt=0.02, batch=repeats, seed=seed)
     report = torchep.estimate(x, dt=0.02, time_resolved=True, field=OfTime(), **options)

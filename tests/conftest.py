@@ -1,3 +1,4 @@
+import math
 import signal
 
 import pytest
@@ -33,6 +34,12 @@ def one_host_thread():
     """Run inner parts as ``estimate`` does, since threads would reorder the host's sums."""
     with quiet_host():
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_call_is_slow(monkeypatch):
+    """What a test finds on standard error must not depend on the machine's speed."""
+    monkeypatch.setattr("torchep.progress.QUIET_SECONDS", math.inf)
 
 
 @pytest.fixture(params=["cpu", *ACCELERATORS])

@@ -70,7 +70,7 @@ def estimate(
         training: how networks are trained.
         device: where to compute. By default where ``x`` is.
         seed: for a network's initial weights and batches. Other fits do not depend on it.
-        progress: show progress bars. By default for training, and for large data.
+        progress: show progress bars. By default for training, and after three seconds.
         time_unit: the unit of ``dt``, such as "s" or "ms", unless the file states it. Rates stay
             in k_B per that unit, and the printed report adds k_B/s.
         temperature: that of the one bath, in kelvin. ``report.power`` is then in watts.

@@ -25,7 +25,7 @@ from torchep.stats import ratio
 
 FieldFunction = Callable[[Tensor], Tensor]
 # Few enough values at a time that a field's hidden features stay in the processor's cache.
-_VALUES, _LEAST_WIDTH, _HOST_ROWS = 2**20, 16, 2**13
+_VALUES, _LEAST_WIDTH, _HOST_ROWS = 2**19, 16, 2**13
 
 
 def current(field: FieldFunction, before: Tensor, after: Tensor) -> Tensor:
@@ -65,11 +65,15 @@ def not_finite() -> InputError:
     )
 
 
+def rows_at_once(field: FieldFunction, device: torch.device) -> int:
+    """Return at how many positions to evaluate ``field`` in one call."""
+    return piece_size(device, _VALUES) // max(getattr(field, "width", 1), _LEAST_WIDTH) + 1
+
+
 @torch.no_grad()
 def measured_current(field: FieldFunction, before: Tensor, after: Tensor) -> Tensor:
     """Compute ``current`` for (steps, dim) rows, in bounded memory and with no gradient."""
-    width = max(getattr(field, "width", 1), _LEAST_WIDTH)
-    rows = piece_size(before.device, _VALUES) // width + 1
+    rows = rows_at_once(field, before.device)
     parts = zip(before.split(rows), after.split(rows), strict=True)
     return torch.cat([current(field, a, b) for a, b in parts])
 

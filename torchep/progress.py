@@ -2,11 +2,16 @@
 
 import math
 import sys
-from collections.abc import Iterable
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_SECONDS_BETWEEN_LINES = 60
+_SECONDS_BETWEEN_LINES, QUIET_SECONDS = 60, 3.0
+# When the call that is under way begins to show its stages, and when each last wrote to a log.
+_CALL = ContextVar[tuple[float, dict[str, float]] | None]("call", default=None)
 _LINE = "{desc}: {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
 
 
@@ -20,18 +25,39 @@ def progress_bar(description: str, shown: bool, **options: Any) -> Any:
 
         return bar(**options)
 
+    _, written = _CALL.get() or (0.0, {})
+
     class Lines(tqdm.tqdm):
         def display(self, msg: str | None = None, pos: int | None = None) -> None:
-            if msg is None:
+            # A stage may come round many times in one call.
+            if msg is None and time.monotonic() >= written.get(description, -math.inf):
+                written[description] = time.monotonic() + _SECONDS_BETWEEN_LINES - 1
                 print(self, file=sys.stderr, flush=True)
 
     pace = {"mininterval": _SECONDS_BETWEEN_LINES, "maxinterval": math.inf, "miniters": 1}
     return Lines(**options, **pace, bar_format=_LINE)
 
 
-def tracked(items: Iterable[T], description: str, shown: bool) -> Iterable[T]:
-    """``items``, with their progress if ``shown``."""
-    return progress_bar(description, True, iterable=items) if shown else items
+@contextmanager
+def shown_if_slow(progress: bool | None) -> Iterator[None]:
+    """Show every ``tracked`` stage within: at once, never, or by default after a few seconds."""
+    wait = QUIET_SECONDS if progress is None else 0.0 if progress else math.inf
+    token = _CALL.set((time.monotonic() + wait, {}))
+    try:
+        yield
+    finally:
+        _CALL.reset(token)
+
+
+def tracked(items: Sequence[T], description: str, shown: bool = False) -> Iterator[T]:
+    """Yield ``items``, with their progress if that is ``shown`` or the call has become slow."""
+    start, _ = _CALL.get() or (math.inf, {})
+    for done, item in enumerate(items):
+        if shown or time.monotonic() >= start:
+            place = {"initial": done, "total": len(items)}
+            yield from progress_bar(description, True, iterable=items[done:], **place)
+            return
+        yield item
 
 
 def _can_redraw() -> bool:

@@ -2,7 +2,7 @@
 
 python -m benchmarks.accuracy.modules [NAME ...] [--first-seed 100] [--runs 3] [--built-in]
 
-Each runs on one thread, and is timed by its processor's clock, with its simulation.
+Each runs on one thread, and is timed by its processor's clock, without its simulation.
 """
 
 import argparse
@@ -18,17 +18,21 @@ import torchep
 EXAMPLES = ("grid", "particles", "repeats", "memory")
 
 
-def built_in(x, dt, *, field, estimate=torchep.estimate, **options):
-    return estimate(x, dt, field="mlp", fit="lightning", **options)
-
-
-def row(name: str, seeds: range) -> str:
+def row(name: str, seeds: range, built_in: bool) -> str:
     shares, held, seconds, verdicts = [], 0, [], set()
+
+    def timed(*data, estimate=torchep.estimate, **options):
+        start = time.process_time()
+        report = estimate(
+            *data, **options | {"field": "mlp", "fit": "lightning"} if built_in else options
+        )
+        seconds.append(time.process_time() - start)
+        return report
+
     for seed in seeds:
         torch.manual_seed(seed)
-        start = time.process_time()
-        report = import_module(f"examples.{name}").run(seed=seed, progress=False)
-        seconds.append(time.process_time() - start)
+        with patch("torchep.estimate", timed):
+            report = import_module(f"examples.{name}").run(seed=seed, progress=False)
         rate, truth = report.entropy_production, report.exact.entropy_production
         shares.append(rate.value / truth)
         held += rate.ci95[0] <= truth <= rate.ci95[1]
@@ -48,9 +52,8 @@ def main() -> None:
     torch.set_num_threads(1)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.runs)
     print("| Example | Mean ÷ truth | Covered | Slowest | Verdicts |\n" + "|---" * 5 + "|")
-    with patch("torchep.estimate", built_in if arguments.built_in else torchep.estimate):
-        for name in arguments.names:
-            print(row(name, seeds), flush=True)
+    for name in arguments.names:
+        print(row(name, seeds, arguments.built_in), flush=True)
 
 
 if __name__ == "__main__":

@@ -28,8 +28,7 @@ def beads(count, frames, seed=0, **options):
 
 def estimated(x, dt=DT, folds=2, period=None, components=None):
     parts = split(as_trajectories(x, dt, period=period), folds)
-    training = (parts.select(parts.training(fold)) for fold in range(folds) if components)
-    return kernel_temporal(parts, [measure_scales(data, components) for data in training])
+    return kernel_temporal(parts, measure_scales(parts.select(parts.training(0)), components))
 
 
 def kernel(points, sources, turns=None):
@@ -123,16 +122,16 @@ def test_the_estimate_is_within_two_percent_of_the_direct_sum(count, period, kin
     frames = 3000
     x = beads(count, frames, t_cold=10.0)
     parts = split(as_trajectories(x % period if period else x, DT, period=period), 2)
-    total = 0.0
+    total, first = 0.0, parts.select(parts.training(0))
     for fold in range(2):
         training = parts.select(parts.training(fold))
-        fitted = held_out.fit_force(training)
+        fitted = held_out.Grid(first, measure_scales(first)).force(training)
         assert isinstance(fitted.sums, kind)
         z = (x @ fitted.bandwidths.projection).numpy()
         a, b = (z[s.starts[0] : s.stops[0]] for s in (training, parts.select(parts.held_out(fold))))
         weights = kernel((b[1:] + b[:-1]) / 2, (a[1:] + a[:-1]) / 2)
         velocity = weights @ np.diff(a, axis=0) / DT / (weights.sum(1) + fitted.prior)[:, None]
-        diffusion = np.cov(np.diff(a, axis=0).T) / (2 * DT)
+        diffusion = np.cov(np.diff(z[first.starts[0] :], axis=0).T) / (2 * DT)
         total += (np.linalg.solve(diffusion, velocity.T).T * np.diff(b, axis=0)).sum()
     assert kernel_temporal(parts)[0] == pytest.approx(total / ((frames - 1) * DT), rel=0.02)
 
@@ -168,9 +167,9 @@ def test_held_out_data_does_not_reach_its_folds_force(monkeypatch):
 def test_averaging_frames_leaves_the_estimate_within_half_of_its_error(system):
     """The swirl's current would add a tenth to a D that was taken from the averaged steps."""
     parts = split(as_trajectories(system.simulate(2000, 0.002, batch=150), 0.002), 2)
-    scales = [measure_scales(parts.select(parts.training(fold))) for fold in range(2)]
+    scales = measure_scales(parts.select(parts.training(0)))
     plain, averaged = (
-        kernel_temporal(parts, [replace(s, averaging=Averaging(1, stride)) for s in scales])
+        kernel_temporal(parts, replace(scales, averaging=Averaging(1, stride)))
         for stride in (1, 16)
     )
     assert averaged != plain
@@ -247,7 +246,8 @@ def test_the_size_of_a_chunk_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("frames", [1000, 100_000])
 def test_the_force_is_a_field(frames):
     x = beads(2, frames)
-    field = held_out.fit_force(as_trajectories(x, DT))
+    data = as_trajectories(x, DT)
+    field = held_out.Grid(data, measure_scales(data)).force(data)
     assert field(x[:12].reshape(3, 4, 2)).shape == (3, 4, 2)
     assert field(x[:0]).shape == (0, 2)
     assert field(x[:3].float()).dtype == torch.float32

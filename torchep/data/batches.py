@@ -23,7 +23,7 @@ from torchep.devices import piece_size
 # Larger arrays leave the processor's cache, and their pages are faulted in anew each time.
 _BATCH_VALUES, _WORKING_VALUES = 2**18, 2**20
 # The values that are read at a time, before averaging, and those that are kept for the next pass.
-_SOURCE_VALUES, _KEPT_VALUES = 2**22, 2**23
+_SOURCE_VALUES, KEPT_VALUES = 2**22, 2**23
 # Every row has room for this many frames, and so for every lag.
 _LEAST_FRAMES = 8
 
@@ -84,7 +84,7 @@ class Rows:
             piece_size(device, _BATCH_VALUES), piece_size(device, _SOURCE_VALUES) // stride
         )
         self._together = max(values // (dimensions * int(self._frames.max(initial=1))), 1)
-        self._keeps = self._frames.sum() * dimensions <= piece_size(device, _KEPT_VALUES)
+        self._keeps = self._frames.sum() * dimensions <= piece_size(device, KEPT_VALUES)
         self._kept: dict[int, Batch] = {}
 
     def batches(self, mask: np.ndarray, width: int, every: int) -> Iterator[Batch]:

@@ -4,15 +4,17 @@ A method is handed ``Blocks``, and can narrow them but never widen them. That is
 from its held-out data.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchep.data.batches import Batch, Rows
+from torchep.data.batches import KEPT_VALUES, Batch, Rows
 from torchep.data.splits import Split
 from torchep.data.trajectories import LEAST_CHUNK_FRAMES, Trajectories
 from torchep.devices import all_to_host, piece_size, widest_float
@@ -20,7 +22,7 @@ from torchep.stats.delta import Sums
 from torchep.stats.significance import distant_pairs
 
 # Frames are mapped so many values at a time, which sets speed and memory, and no result.
-_MAPPED_VALUES = 2**15
+_MAPPED_VALUES = 2**14
 
 
 class Blocks:
@@ -40,6 +42,7 @@ class Blocks:
         # A block's averaged frames and sums depend on that block alone, so selections share them.
         self._rows: dict[int, Rows] = {}
         self._shared: dict[Hashable, Sums] = {}
+        self._mapped: dict[Hashable, Blocks] = {}
 
     def __len__(self) -> int:
         return len(self._indices)
@@ -58,7 +61,7 @@ class Blocks:
     def select(self, mask: np.ndarray) -> "Blocks":
         """Keep the blocks that ``mask``, which has one entry for each of the split's, marks."""
         chosen = Blocks(self._split, self._mask & mask)
-        chosen._rows, chosen._shared = self._rows, self._shared
+        chosen._rows, chosen._shared, chosen._mapped = self._rows, self._shared, self._mapped
         return chosen
 
     @property
@@ -96,10 +99,21 @@ class Blocks:
 
     def mapped(self, function: Callable[[Tensor], Tensor], dimensions: int) -> "Blocks":
         """Return the same blocks in other coordinates, given by a ``function`` of (n, dim) rows."""
-        data = self._split.data
-        frames = _Mapped(data, function, (data.frames.shape[0], dimensions))
-        data = replace(data, frames=frames, period=(None,) * dimensions, names=())
-        return Blocks(self._split.holding(data), self._mask)
+        if function not in self._mapped:
+            data = self._split.data
+            frames: Any = _Mapped(data, function, (data.frames.shape[0], dimensions))
+            if math.prod(frames.shape) <= piece_size(data.device, KEPT_VALUES):
+                frames = frames[0 : frames.shape[0]]
+            data = replace(data, frames=frames, period=(None,) * dimensions, names=())
+            self._mapped[function] = Blocks(self._split.holding(data))
+        return self._mapped[function].select(self._mask)
+
+    def shares_frames_with(self, other: "Blocks") -> bool:
+        """Whether both are selections of the same values. Each fold of a movie has its own."""
+        return self._split is other._split
+
+    def __and__(self, other: "Blocks") -> "Blocks":
+        return self.select(other._mask)
 
     def longest_lag(self, stride: int, wanted: int) -> int:
         """Return the longest lag up to ``wanted`` that runs with half of the steps can afford.

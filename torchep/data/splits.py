@@ -16,7 +16,7 @@ BLOCKS = 60
 _LEAST_BLOCK_STEPS = 5
 # Ten blocks that agree give a p-value well below 0.05, and four steps hold three lags.
 _LEAST_WIDE_BLOCKS, _LEAST_WIDE_BLOCK_STEPS = 10, 4
-_VALIDATION_EVERY = 5
+_VALIDATION_EVERY, _LEAST_PAIRED = 5, 5
 # A cut moves this share of a part to reach a track's edge. At a half, two cuts could meet.
 _MOST_SHIFT = 0.42
 
@@ -91,6 +91,15 @@ class Split:
 
     def block(self, index: int, history: int = 0) -> Trajectories:
         """One block, and up to ``history`` steps of the one before, if no gap comes between."""
+        if (index, history) not in self._blocks:
+            self._blocks[index, history] = self._block(index, history)
+        return self._blocks[index, history]
+
+    @cached_property
+    def _blocks(self) -> dict[tuple[int, int], Trajectories]:
+        return {}
+
+    def _block(self, index: int, history: int) -> Trajectories:
         first = self.edges[index : index + 1]
         if history and index:
             segment = np.searchsorted(self._segment_edges, first, side="right") - 1
@@ -117,6 +126,15 @@ class Split:
         end = np.minimum(np.repeat(last, count), edges[segments + 1])
         offset = self.data.starts[segments] - edges[segments]
         return self.data.ranges(segments, offset + begin, offset + end + 1)
+
+
+def shared_folds(folds: int, ample: bool) -> list[list[int]]:
+    """Group the folds that one model serves: with ``ample`` data, those after the first in pairs.
+
+    A pair's model learns from neither of its folds. With fewer than five, that leaves too little.
+    """
+    size = 2 if ample and folds >= _LEAST_PAIRED else 1
+    return [[0], *(list(range(f, min(f + size, folds))) for f in range(1, folds, size))]
 
 
 def split(data: Trajectories, folds: int, wide: bool = False) -> Split:

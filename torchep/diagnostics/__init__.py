@@ -36,6 +36,8 @@ DIFFUSION = (
     "uncorrected",
     "unresolved_direction",
 )
+# Of those, these can tell from a sample of the frames alone that no field will do.
+SAMPLING = ("pixelated", "coarse_sampling", "unresolved_direction")
 # Warnings appear in this order.
 CHECKS = (
     "few_repeats",

@@ -7,6 +7,7 @@ followed by residual layers y ← y + B silu(A y + a).
 
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchep.fields.base import Field, NormalisedField, Stored
@@ -36,7 +37,7 @@ class Straightening(nn.Module):
         """Multiply (..., rank) ``rows`` by the Jacobian ∂y/∂z at the points of ``arguments``."""
         for layer in reversed(range(len(arguments))):
             gate = arguments[layer].sigmoid()
-            slope = gate * (1 + arguments[layer] * (1 - gate))
+            slope = torch.addcmul(gate, arguments[layer], torch.addcmul(gate, gate, gate, value=-1))
             rows = rows + (rows.to(slope.dtype) @ self.outward[layer] * slope) @ self.inward[layer]
         return rows
 

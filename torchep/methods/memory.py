@@ -133,9 +133,12 @@ def _strides(data: Trajectories, directions: np.ndarray) -> Iterator[_Windows]:
 
 def _windows(runs: Chunk, directions: np.ndarray, stride: int) -> _Windows:
     y = directions.T @ to_host(runs.x).T
-    steps, count = np.diff(y), y.shape[1] - 4
-    rows = np.vstack([y[:, 2:-2], *(steps[:, i : i + count] for i in range(4))])
-    rows = rows.compress(runs.remaining[:count] >= 4, axis=1)
+    steps, whole = np.diff(y), np.flatnonzero(runs.remaining >= 4)
+    parts = np.empty((_FRAMES, len(y), len(whole)))
+    for part, values in zip(parts, [y[:, 2:], *(steps[:, i:] for i in range(4))], strict=True):
+        for row, source in zip(part, values, strict=True):
+            source.take(whole, out=row, mode="clip")
+    rows = parts.reshape(-1, len(whole))
     rows -= rows.mean(1, keepdims=True)
     return _Windows(stride, rows, rows @ rows.T / rows.shape[1])
 

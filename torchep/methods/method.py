@@ -9,7 +9,7 @@ import numpy as np
 from torch import nn
 
 from torchep.data.blocks import Blocks
-from torchep.data.splits import Split, split
+from torchep.data.splits import Split, shared_folds, split
 from torchep.data.trajectories import Trajectories
 from torchep.diagnostics import Evidence
 from torchep.methods.request import Request
@@ -31,6 +31,7 @@ class Model:
         unresolved: a rate that may have been missed, which the interval's upper end allows for.
         trained: whether the model may hold a current that the method's ``odd_sums`` do not show.
         used: the options for networks that had an effect on it.
+        ample: whether it took much work, and had more data than it could use.
     """
 
     in_sample: float
@@ -39,6 +40,7 @@ class Model:
     unresolved: float = 0.0
     trained: bool = False
     used: Sequence[str] = ()
+    ample: bool = False
 
 
 M = TypeVar("M", bound=Model)
@@ -104,6 +106,8 @@ class Method(ABC, Generic[M]):
     described: ClassVar[str]
     #: Whether even a network's output weights are solved for, so that its fits count as quick.
     solves_networks: ClassVar[bool] = False
+    #: Whether Lightning trains any network that is asked for by name.
+    trains_with_lightning: ClassVar[bool] = False
     #: Whether its ``odd_sums`` may stay correlated for as long as the data does, as a rhythm's do.
     rings: ClassVar[bool] = False
     #: Whether the ``parts`` of a trained model are its own, and not those of its linear part.
@@ -125,11 +129,26 @@ class Method(ABC, Generic[M]):
 
     def fit_folds(self, trainings: Sequence[Blocks]) -> list[M]:
         """Fit a model to each fold's training blocks."""
-        folds = tracked(range(len(trainings)), "Cross-fitting", self.request.progress)
-        return [self.fit(trainings[fold], fold) for fold in folds]
+        alike = all(training.shares_frames_with(trainings[0]) for training in trainings)
+        # Each fold's checkpoints must resume on their own.
+        checkpointed = self.request.lightning or (
+            self.request.trains and self.trains_with_lightning
+        )
+        models: list[M] = []
+        for fold in tracked(range(len(trainings)), "Cross-fitting", self.request.progress):
+            lead = models[0] if models and alike and not checkpointed else None
+            groups = shared_folds(len(trainings), lead is not None and lead.ample)
+            group = next(group for group in groups if fold in group)
+            training = trainings[fold] & trainings[group[-1]]
+            models.append(self.fit(training, fold, lead) if fold == group[0] else models[-1])
+        return models
 
-    def fit(self, training: Blocks, fold: int) -> M:
-        """Fit one model. The number of the ``fold`` serves only to name checkpoints."""
+    def fit(self, training: Blocks, fold: int, lead: M | None) -> M:
+        """Fit one model. The number of the ``fold`` serves only to name checkpoints.
+
+        The first fold's model is the ``lead`` of the others, but has seen their held-out blocks.
+        So they may take from it only decisions, and what is the same for the reversed recording.
+        """
         raise NotImplementedError
 
     @abstractmethod

@@ -11,11 +11,17 @@ from torchep.methods.movies.preparation import prepared
 from torchep.methods.request import Request
 from torchep.methods.thinning import tested
 from torchep.methods.witness.bound import witnessed
+from torchep.progress import shown_if_slow
 from torchep.results import Result
 
 
 def carry_out(request: Request, data: Trajectories) -> Result:
     """Estimate the rate of ``data`` as ``request`` asks."""
+    with shown_if_slow(request.progress):
+        return _carried_out(request, data)
+
+
+def _carried_out(request: Request, data: Trajectories) -> Result:
     plan, request = planned(request)
     plan.check(request, data)
     seen = prepared(request, Blocks(plan.split(request).holding(data)))

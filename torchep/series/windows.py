@@ -15,6 +15,7 @@ from torchep.data.trajectories import CHUNK_VALUES, Chunk, Trajectories, countin
 from torchep.devices import to_host, widest_float
 from torchep.errors import InputError
 from torchep.fields.past import WIDTHS, Past
+from torchep.progress import tracked
 from torchep.stats.delta import Sums
 
 # A block's sums grow as the square of the length of v. These keep all of them within 250 MB.
@@ -108,7 +109,7 @@ def window_sums(blocks: Blocks, past: Past, measure: Callable[[Tensor], Tensor])
     """Add up ``measure(v)`` over the windows that end in each block: (blocks, ...)."""
     with torch.no_grad():
         zero = measure(past.origin.new_zeros(2, past.length, 0))
-        parts = blocks.with_history(past.reach - 1)
+        parts = tracked([*blocks.with_history(past.reach - 1)], "Reading frames")
         return np.stack([to_host(sum(map(measure, windows(p, past)), zero)) for p in parts])
 
 

@@ -17,9 +17,10 @@ from torch import Tensor, nn
 
 from torchep.data.sample import RUN_STEPS, SAMPLE_FRAMES
 from torchep.options import Training
+from torchep.progress import tracked
 from torchep.results import Curve, Curves
 from torchep.stats.delta import differentiable
-from torchep.stats.tolerances import NEGLIGIBLE
+from torchep.stats.tolerances import MATERIAL, NEGLIGIBLE
 from torchep.training import loaders
 from torchep.training.soap import BETAS, Soap
 
@@ -39,12 +40,18 @@ _WARM_UP, _COOLING = 10, 0.6
 _HASTE = 3
 
 
+def is_ample(steps: float) -> bool:
+    """Whether so many training ``steps`` would still fill a network's sample, less a quarter."""
+    return 3 * steps >= 4 * TRAINING_EXAMPLES
+
+
 class Progress(NamedTuple):
     """How a fit went.
 
     Attributes:
         history: the mean score in each round, and the score on validation after it.
-        gain, share: the part of the best validation score that the last round added, and all did.
+        gain, share: the part of the best validation score that another round should add, and
+            that all did.
         best: that score.
     """
 
@@ -69,7 +76,9 @@ class Descent:
         epochs: the length of a round.
         polish: the times that a fit which has stopped gaining goes on at half the learning rate.
         optional: whether the network stays as it began, if no round does better.
-        clipped: whether to limit the gradient's length, so that no outlier throws the weights.
+        likelihood: whether the score is a gain in log-likelihood. The gradient's length is then
+            limited, so that no outlier throws the weights, and the fit ends where validation could
+            not see what is left to gain.
     """
 
     options: Training
@@ -79,7 +88,7 @@ class Descent:
     epochs: int = 4
     polish: int = 0
     optional: bool = False
-    clipped: bool = False
+    likelihood: bool = False
 
     @differentiable()
     def maximise(
@@ -93,35 +102,46 @@ class Descent:
     ) -> Progress:
         """Train ``network`` in place, for the largest ``score`` of some rows of the examples.
 
-        ``examples`` is called in every round, and may give new ones. A round that gains little
-        ends the fit. But a network can sit on a plateau before it finds a hidden current, so one
-        that has not passed ``to_beat`` goes on until its patience is spent.
+        ``examples`` is called in every round, and may give new ones. The fit ends when the next
+        round is expected to gain little. But a network can sit on a plateau before it finds a
+        hidden current, so one that has not passed ``to_beat`` goes on until its patience is spent.
         """
         options, generator = self.options, torch.Generator().manual_seed(self.seed)
         optimiser = Soap(network.parameters(), betas=BETAS)
         rate, halved = _HASTE * options.learning_rate, 0
         steps = loaders.EPOCH_BATCHES * min(self.epochs, options.max_epochs)
-        best, train, scores = deepcopy(network.state_dict()), [], [_scored(score, validation)]
+        best, train, scores = deepcopy(network.state_dict()), [], [scored(score, validation)]
+        # The best score so far, counted from what a simpler model gives, halfway and after rounds.
+        marks = [max(scores[0], to_beat)]
         for number in range(1, max(options.max_epochs // self.epochs, 1) + 1):
             rows, values = examples(), []
-            for step, batch in enumerate(self._batches(rows[0], steps, generator)):
+            batches = self._batches(rows[0], steps, generator).unbind()
+            for step, batch in enumerate(tracked(batches, "Training a network")):
                 pace = min((step + 1) / _WARM_UP, 1, (1 - step / steps) / _COOLING)
                 optimiser.param_groups[0]["lr"] = rate * pace / 2**halved
                 optimiser.zero_grad()
                 (-(value := score(*(part.index_select(0, batch) for part in rows)))).backward()
-                if self.clipped:
+                if self.likelihood:
                     nn.utils.clip_grad_norm_(network.parameters(), 1.0)
                 optimiser.step()
                 after_step(step, pace)
                 values.append(value.detach())
-            latest, before = _scored(score, validation), max(scores)
+                if number == 1 and step == steps // 2:
+                    marks.append(max(scored(score, validation), marks[0]))
+            latest, before = scored(score, validation), max(scores)
             gain = (latest - before) / max(abs(latest), latest - before) if latest > before else 0.0
             if gain or (number == 1 and not self.optional):
                 best = deepcopy(network.state_dict())
             train.append(float(torch.stack(values).mean()))
             scores.append(latest)
             waited = number > math.ceil(options.patience / self.epochs)
-            halved += gain < NEGLIGIBLE and (max(scores) > to_beat or waited)
+            marks.append(max(latest, marks[-1]))
+            # If the last two stretches gained a and then b, the next is expected to gain b²/a.
+            a, b = np.diff(marks[-3:])
+            expected = gain if not a > b else min(gain, b * b / (a * (marks[-1] - scores[0])))
+            # n examples measure a gain δ in log-likelihood to √(2δ/n).
+            blind = self.likelihood and MATERIAL**2 * max(scores) * len(validation[0]) < 2 * 4
+            halved += (expected < NEGLIGIBLE or blind) and (max(scores) > to_beat or waited)
             if halved > self.polish:
                 break
         network.load_state_dict(best)
@@ -130,7 +150,7 @@ class Descent:
         curves = Curve(rounds, np.array(train)), Curve(rounds, np.array(scores[1:]))
         history = Curves(train=curves[0], validation=curves[1], history_axis="round")
         top = max(scores if self.optional else scores[1:])
-        return Progress(history, gain, min(1 - scores[0] / top, 1.0) if top > 0 else 0.0, top)
+        return Progress(history, expected, min(1 - scores[0] / top, 1.0) if top > 0 else 0.0, top)
 
     def _batches(self, rows: Tensor, steps: int, generator: torch.Generator) -> Tensor:
         """Return the (steps, batch) places of random runs among the ``rows``."""
@@ -142,7 +162,7 @@ class Descent:
 
 
 @torch.no_grad()
-def _scored(score: Callable[..., Tensor], examples: Examples) -> float:
+def scored(score: Callable[..., Tensor], examples: Examples) -> float:
     """Return the mean score of all ``examples``, from pieces that bound the memory."""
     pieces = zip(*(part.split(VALIDATION_EXAMPLES) for part in examples), strict=True)
     return float(sum(score(*p) * len(p[0]) for p in pieces)) / max(len(examples[0]), 1)

@@ -17,7 +17,7 @@ def test_relaxation_within_narrow_wells_counts_as_an_error_of_the_extrapolation(
     x[::2] += 30
     repeats = aligned(as_trajectories(x, 0.15), None, 2, 1)
     request = Request(outline=repeats.split.data._outline(), field=torchep.FieldSpec("linear"))
-    model = fit_driven(request, Blocks(repeats.split), repeats.clock, np.ones(49, bool), None)
+    model = fit_driven(request, Blocks(repeats.split), repeats.clock, np.ones(49, bool), 0, None)
     diffusion = model.equations.diffusion
     assert diffusion.decay < 0.01
     # The standard error is 0.006.

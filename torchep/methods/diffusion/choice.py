@@ -40,12 +40,14 @@ class FieldModel(Model):
         order: 0 if nothing was corrected, 1 for noise and blur, 2 for finite sampling too.
         missed: the share of the rate that a larger or longer-trained field is expected to add.
         too_simple: whether the data is nonlinear, and nothing shows that the field can follow it.
+        lost: that of its ``Choice``.
         history: its train and validation ratios, against the epoch or the size of the basis.
     """
 
     order: int
     missed: float = 0.0
     too_simple: bool = False
+    lost: float | None = None
     history: Curves = Curves()  # noqa: RUF009
 
 
@@ -110,11 +112,19 @@ class Choice(Generic[B]):
     unresolved: float = 0.0
     network: Progress | None = None
 
+    @property
+    def lost(self) -> float | None:
+        """The ``unresolved`` rate, if a network was tried and found no more than the basis."""
+        return self.unresolved if self.network and self.chosen is self.basis else None
+
 
 def choose_field(
-    geometry: Geometry[B], spec: FieldSpec, nonlinear: bool, may_train: bool
+    geometry: Geometry[B], spec: FieldSpec, nonlinear: bool, may_train: bool, lost: float | None
 ) -> Choice[B]:
-    """Fit the family of ``spec``. If it ``may_train``, "auto" may try a network."""
+    """Fit the family of ``spec``. If it ``may_train``, "auto" may try a network.
+
+    It does not if another fold's has ``lost`` already, and left this rate unresolved.
+    """
     auto, covered = spec.family == "auto", geometry.rank <= COVERED
     affordable = geometry.steps >= STEPS_PER_WEIGHT * sum(spec.hidden)
     network = spec.family == "mlp" or (auto and may_train and nonlinear and affordable)
@@ -126,6 +136,9 @@ def choose_field(
         # Gaussians can follow a line or a plane, if several sizes of them were compared.
         able = covered and len(basis.candidates.fields) > 2
         return Choice(basis, basis, tried, nonlinear and not able)
+
+    if lost is not None:
+        return Choice(basis, basis, tried, False, lost)
 
     simple, times = basis.candidates.on_validation(basis.levels)
     to_beat = (max(simple.sum(), 0) + _NOISE_ENTROPY) / times.sum()

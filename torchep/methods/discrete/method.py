@@ -94,7 +94,7 @@ class Discrete(Method[DiscreteModel]):
                 "longer."
             )
 
-    def fit(self, training: Blocks, fold: int) -> DiscreteModel:
+    def fit(self, training: Blocks, fold: int, lead: object) -> DiscreteModel:
         assert isinstance(training.data, States)
         visits, states, dt = _visits(training), len(training.data.labels), training.data.time_step
         words = Words(visits, Alphabet.fitted(visits, states))

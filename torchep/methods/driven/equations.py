@@ -75,6 +75,13 @@ class TimedEquations:
         sums = features.sums(training, self.clock)
         return replace(self, features=features, size=features.size, sums=sums)
 
+    def for_measuring(self) -> "TimedEquations":
+        """Return the same without each block's sums, which would outweigh the data in memory."""
+        light, regression = replace(self, sums={"steps": self.sums["steps"]}), self.regression
+        targets = regression.targets[:0].copy()
+        vars(light).update(edges=self.edges, regression=replace(regression, targets=targets))
+        return light
+
     @property
     def frames(self) -> float:
         """The number of steps in the counted bins of one repeat."""
@@ -139,9 +146,10 @@ class TimedEquations:
     def whitened(self, currents: np.ndarray, per_repeat: np.ndarray) -> np.ndarray:
         """Turn (..., bins, features, rank) summed ``currents`` into their parts of m."""
         whitening = self.diffusion.whitening * per_repeat[:, None, None]
-        return np.einsum(
-            "...jai,jik->...jak", currents[..., : self.size, :], whitening, optimize=True
-        )
+        currents = currents[..., : self.size, :]
+        if whitening.shape[1] == 1:
+            return currents * whitening
+        return np.einsum("...jai,jik->...jak", currents, whitening, optimize=True)
 
     def calibrated(self, weights: np.ndarray, edges: np.ndarray) -> TimedWeights:
         """Scale ``weights`` on each piece between ``edges``, so that their current is entropy."""
@@ -158,7 +166,7 @@ class TimedEquations:
         within = middle + change * (1 / 4 - (1 - 1 / self.diffusion.inflation) / 2)
         if order and within.sum() > variance.sum():
             variance = within
-        currents = self.sums["currents"].sum(0) + triangle * self.sums["triangles"].sum(0)
+        currents = self.sums["currents"].sum(0, float) + triangle * self.sums["triangles"].sum(0)
         mean = (self.whitened(currents, self.per_repeat) * weights).sum((1, 2))
         m, v, plain = (np.add.reduceat(y, edges[:-1]) for y in (mean, variance, middle))
         scale = np.repeat(m / np.maximum(v, plain / _MOST_CORRECTION + TINY), np.diff(edges))

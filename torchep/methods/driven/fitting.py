@@ -25,7 +25,7 @@ from torchep.methods.driven.sums import Features, TimedFeatures
 from torchep.methods.request import Request
 from torchep.methods.trained import used_by_lightning, with_lightning
 from torchep.stats.tolerances import DOUBLE, TINY
-from torchep.training.descent import DESCENT_OPTIONS, Descent
+from torchep.training.descent import DESCENT_OPTIONS, Descent, is_ample
 from torchep.training.tasks import RepeatsTask
 
 # A field that changes by the share R of its square from step to step loses R/12 of its entropy to
@@ -73,7 +73,12 @@ class DrivenModel(FieldModel):
 
 
 def fit_driven(
-    request: Request, training: Blocks, clock: Clock, counted: np.ndarray, fold: int
+    request: Request,
+    training: Blocks,
+    clock: Clock,
+    counted: np.ndarray,
+    fold: int,
+    lead: DrivenModel | None,
 ) -> DrivenModel:
     """Fit a field on the ``counted`` bins of the ``clock``, or scale a given or trained one."""
     data, dt = training.data, training.data.time_step
@@ -103,22 +108,9 @@ def fit_driven(
             facts |= {"too_simple": shape.found and not able, "used": used_by_lightning(request)}
     else:
         geometry = TimedTracks(training, linear, scales, Descent(request.training, request.seed))
-        choice = choose_field(geometry, request.spec, shape.found, request.may_train)
-        bases, (level,) = choice.chosen.candidates, choice.chosen.levels
-        equations, basis, unresolved = (
-            bases.equations[level],
-            bases.fields[level],
-            choice.unresolved,
-        )
-        calibrated = equations.calibrated(
-            equations.regression.solve(equations.edges), equations.edges
-        )
-        facts = {
-            "tried": choice.tried,
-            "too_simple": choice.too_simple,
-            "missed": choice.chosen.missed,
-        }
-        facts["used"] = ("field.hidden", *DESCENT_OPTIONS) if choice.network else ()
+        equations, basis, unresolved, facts = _chosen(request, geometry, shape.found, lead)
+        weights = equations.regression.solve(equations.edges)
+        calibrated = equations.calibrated(weights, equations.edges)
 
     duration, too_fast = equations.frames * dt, _too_fast(equations, calibrated.weights)
     rate, decay = float(calibrated.entropy.sum() / duration), calibrated.decay
@@ -126,6 +118,10 @@ def fit_driven(
     errors = max(decay, diffusion.relaxation) ** 2, ERROR_PER_DECAY * decay * shape.found
     # A network's ``unresolved`` rate already holds what it missed.
     lost = too_fast + facts.get("missed", 0.0) * (not unresolved)
+    unresolved += lost * rate + equations.unresolved / duration
+    # Anything more than this may hold a current that the fixed grids of the test do not show.
+    trained = equations is not linear or len(equations.edges) > 2
+    equations = equations.for_measuring()
     return DrivenModel(
         basis=basis,
         equations=equations,
@@ -137,12 +133,29 @@ def fit_driven(
         in_sample=rate,
         memory=diffusion.stride * dt / max(diffusion.decay, DOUBLE),
         systematic=float(np.sqrt(np.square(errors).sum() + shape.variation)),
-        unresolved=lost * rate + unresolved + equations.unresolved / duration,
-        # Anything more than this may hold a current that the fixed grids of the test do not show.
-        trained=equations is not linear or len(equations.edges) > 2,
+        unresolved=unresolved,
+        trained=trained,
         order=diffusion.order,
         **facts,
     )
+
+
+def _chosen(
+    request: Request, geometry: TimedTracks, nonlinear: bool, lead: DrivenModel | None
+) -> tuple[TimedEquations, BasisField, float, dict[str, Any]]:
+    """Return the best field's equations and basis, its unresolved rate, and how it was found."""
+    lost = lead.lost if lead else None
+    choice = choose_field(geometry, request.spec, nonlinear, request.may_train, lost)
+    bases, (level,) = choice.chosen.candidates, choice.chosen.levels
+    facts = {
+        "tried": choice.tried,
+        "too_simple": choice.too_simple,
+        "missed": choice.chosen.missed,
+        "lost": choice.lost,
+        "ample": nonlinear and is_ample(geometry.steps),
+        "used": ("field.hidden", *DESCENT_OPTIONS) if choice.network else (),
+    }
+    return bases.equations[level], bases.fields[level], choice.unresolved, facts
 
 
 def _too_fast(equations: TimedEquations, weights: np.ndarray) -> float:

@@ -54,8 +54,10 @@ class Driven(Method[DrivenModel]):
     def split(cls, request: Request) -> Split:
         return _aligned(request).split
 
-    def fit(self, training: Blocks, fold: int) -> DrivenModel:
-        return fit_driven(self.request, training, self.repeats.clock, self.per_repeat > 0, fold)
+    def fit(self, training: Blocks, fold: int, lead: DrivenModel | None) -> DrivenModel:
+        return fit_driven(
+            self.request, training, self.repeats.clock, self.per_repeat > 0, fold, lead
+        )
 
     def score(self, model: DrivenModel, blocks: Blocks) -> Scores:
         arguments = model.equations, model.calibrated, model.slopes, model.linear.features

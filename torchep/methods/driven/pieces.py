@@ -189,8 +189,10 @@ class Regression:
     def _columns(self) -> np.ndarray:
         """For each bin, m and then each block's departure from its share of m."""
         total, share = self.targets.sum(0), self.steps / np.maximum(self.steps.sum(0), 1)
-        parts = np.concatenate([total[None], self.targets - share[..., None, None] * total])
-        return np.moveaxis(parts, 0, 2).reshape(len(total), -1)
+        columns = np.repeat(total[:, :, None], 1 + len(share), 2)
+        columns[:, :, 1:] *= -share.T[:, None, :, None]
+        columns[:, :, 1:] += np.moveaxis(self.targets, 0, 2)
+        return columns.reshape(len(total), -1)
 
     def _ridges(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         """Return what each piece adds to the diagonal of G in each of its bins."""

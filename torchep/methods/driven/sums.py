@@ -27,12 +27,15 @@ from torchep.data.columns import by_columns, joined, take_rows, times
 from torchep.data.trajectories import CHUNK_VALUES, Chunk, Trajectories, counting
 from torchep.devices import all_to_host, piece_size, to_host, widest_float
 from torchep.fields import BasisField, Field
+from torchep.progress import tracked
 from torchep.stats.delta import Sums
 
 # This sets speed, and no result. Products over fewer repeats at a time are slow.
 _LEAST_REPEATS = 16
 # A prime keeps the runs of a sample from meeting the same part of every cycle.
 _RUN_FRAMES = 1021
+# No fit needs these sums block by block.
+_POOLED = ("grams", "triangles")
 
 
 class _BinTable(NamedTuple):
@@ -169,16 +172,19 @@ def binned(
     """
     totals: dict[str, Tensor] = {}
     wide = widest_float(blocks.data.device)
-    for index, block in enumerate([blocks.data] if whole else blocks.with_history(0)):
+    parts = [blocks.data] if whole else [*blocks.with_history(0)]
+    for index, block in enumerate(tracked(parts, "Reading frames")):
         for steps in stream(block, clock, width):
             count = steps.reaching(1, steps.x).sum((1, 2))
             for name, values in {"steps": count, **measure(steps)}.items():
                 if name not in totals:
                     shape = 1 if name in pooled else len(blocks), clock.bins, *values.shape[1:]
                     totals[name] = values.new_zeros(shape, dtype=wide)
-                totals[name][0 if name in pooled else index].index_add_(
-                    0, steps.bins, values.to(wide)
-                )
+                total, rows = totals[name][0 if name in pooled else index], len(values)
+                # The wide copy is made a piece at a time, as the values may outweigh the data.
+                rows = max(piece_size(values.device, CHUNK_VALUES) * rows // values.numel(), 1)
+                for bins, part in zip(steps.bins.split(rows), values.split(rows), strict=True):
+                    total.index_add_(0, bins, part.to(wide))
     return dict(zip(totals, all_to_host(totals.values()), strict=True))
 
 
@@ -188,7 +194,10 @@ def currents_of(middle: Tensor, change: Tensor, later: Tensor, u: Tensor, v: Ten
 
 
 def _grams_of(middle: Tensor, change: Tensor, later: Tensor, *_: Tensor) -> dict[str, Tensor]:
-    return {"grams": torch.stack([middle.mT @ middle, change.mT @ change, change.mT @ later], 1)}
+    grams = middle.new_empty(3, len(middle), middle.shape[2], middle.shape[2])
+    for out, a, b in zip(grams, (middle, change, change), (middle, change, later), strict=True):
+        torch.bmm(a.mT, b, out=out)
+    return {"grams": grams.transpose(0, 1)}
 
 
 def _both_of(*stencil: Tensor) -> dict[str, Tensor]:
@@ -223,28 +232,35 @@ class Features:
         self, steps: TimedSteps, lags: int, size: int | None = None, x: Tensor | None = None
     ) -> list[Tensor]:
         """Return the first ``size`` features at so many ``lags`` from 0, at the positions ``x``."""
-        return steps.tables(self(steps.x if x is None else x)[:, :size], *range(lags))
+        values = self(steps.x if x is None else x)
+        values = values if size in (None, self.size) else values[:, :size].contiguous()
+        return steps.tables(values, *range(lags))
 
     def moves(self, steps: TimedSteps) -> Tensor:
         # The difference comes first, while the positions have their own precision.
         return times(steps.change(steps.x), self.to_steps.T).float()
 
     def sums(self, blocks: Blocks, clock: Clock) -> Sums:
-        """Return the (blocks, bins, ...) steps, currents and triangles, and the pooled grams."""
+        """Return the (blocks, bins, ...) steps, currents and triangles, and the pooled grams.
+
+        The triangles may be pooled too, as one block.
+        """
         if not self.shared:
 
             def summed(products: Callable[..., dict[str, Tensor]], whole: bool = False) -> Sums:
                 def measure(steps: TimedSteps) -> dict[str, Tensor]:
                     return products(*steps.stencil(self.tables(steps, 3), self.moves(steps)))
 
-                return binned(blocks, clock, measure, self.width, ("grams",), whole)
+                return binned(blocks, clock, measure, self.width, _POOLED, whole)
 
             # Where a block has few repeats, a second pass costs less than adding up its grams.
             if blocks.data.steps < len(blocks) * clock.bins * self.size / 4:
                 sums = summed(_grams_of, whole=True) | summed(currents_of)
             else:
                 sums = summed(_both_of)
-            return sums | {"grams": sums["grams"][0]}
+            # They come from products in float32, and lose nothing by being kept so.
+            narrow = {name: sums.pop(name).astype(np.float32) for name in ("grams", "currents")}
+            return sums | narrow | {"grams": narrow["grams"][0]}
         sums, coordinates = blocks.shared(_affine_sums, clock), self.basis.coordinates
         whitening, turn = to_host(coordinates.whitening).T, to_host(self.to_steps).T
         lift = np.zeros((1 + len(whitening), 1 + len(turn)))

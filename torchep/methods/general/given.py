@@ -46,7 +46,7 @@ class GivenModel(Method[Scaled]):
         assert isinstance(request.field, Autoregression)
         self.series = request.field.placed(first.data)
 
-    def fit(self, training: Blocks, fold: int) -> Scaled:
+    def fit(self, training: Blocks, fold: int, lead: Scaled | None) -> Scaled:
         count, total, squares = self._sums(training).sum(0)
         reach, dt = self.series.past.reach, training.data.time_step
         if not count:

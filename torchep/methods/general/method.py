@@ -39,7 +39,7 @@ from torchep.results import Curve, Curves
 from torchep.series.linear import LinearFit, fit_linear
 from torchep.series.windows import affordable_boxes, fitted_past, grams, sampled_windows
 from torchep.stats.interval import Scores
-from torchep.training.descent import DESCENT_OPTIONS
+from torchep.training.descent import DESCENT_OPTIONS, is_ample
 from torchep.training.tasks import MemoryTask
 
 # The error that a network's misfit leaves, as seen in ``python -m benchmarks.accuracy.memory``.
@@ -101,11 +101,12 @@ class General(Method[GeneralModel]):
             return fit_linear(training, fitted_past(data, components, self.most_boxes))
         return linear
 
-    def fit(self, training: Blocks, fold: int) -> GeneralModel:
+    def fit(self, training: Blocks, fold: int, lead: GeneralModel | None) -> GeneralModel:
         request, data, dt = self.request, training.data, training.data.time_step
         gaussian = is_gaussian(linear := self._linear(training), data)
         series, history = linear.model, None
-        if request.trains or (request.may_train and not gaussian):
+        lost = lead is not None and bool(lead.used) and not lead.trained
+        if request.trains or (request.may_train and not gaussian and not lost):
             series, history = fit_network(linear, training, request, fold)
         used = LIGHTNING_OPTIONS if request.lightning else DESCENT_OPTIONS
         trained = series.network is not None
@@ -124,6 +125,7 @@ class General(Method[GeneralModel]):
             trained=trained,
             history=history or Curves(),
             used=used if history else (),
+            ample=trained and is_ample(data.steps),
         )
 
     def score(self, model: GeneralModel, blocks: Blocks) -> Scores:

@@ -25,8 +25,9 @@ from torchep.training.tasks import MemoryTask
 _LEVEL = 1e-5
 # Fewer windows than this cannot fix the network's weights, of which there are about 6,000.
 _LEAST_WINDOWS = 5000
-# The values held for training.
-_TRAINING_VALUES = 2**24
+# The values held for training, the predicted ones in a batch, its fewest and most windows, and the
+# epochs in a round.
+_TRAINING_VALUES, _BATCH_VALUES, _BATCHES, _EPOCHS = 2**24, 4096, (512, 2048), 8
 
 
 def is_gaussian(fit: LinearFit, data: Trajectories) -> bool:
@@ -53,7 +54,7 @@ def fit_network(
     """
     fitting, validation = (part.data for part in training.held_back())
     task, asked = MemoryTask(fitting, (training, linear)), request.trains
-    past = task.base.model.past
+    past = task.past
     counts = [np.maximum(part.lengths - past.reach, 0).sum() for part in (fitting, validation)]
     if counts[0] < _LEAST_WINDOWS or counts[1] < _LEAST_WINDOWS / 10:
         if asked:
@@ -82,9 +83,8 @@ def fit_network(
         return logs.mean() + residuals.square().sum(2).mean() / 2
 
     rows = examples(fitting, _TRAINING_VALUES // (2 * past.size()))
-    descent = Descent(
-        request.training, request.seed, task.batch_steps, run=1, polish=1, clipped=True
-    )
+    batch = int(np.clip(_BATCH_VALUES // past.rank, *_BATCHES))
+    descent = Descent(request.training, request.seed, batch, 1, _EPOCHS, likelihood=True)
     best = descent.maximise(
         gain, network, lambda: rows, examples(validation, VALIDATION_EXAMPLES), -np.inf
     ).best

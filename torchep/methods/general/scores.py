@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchep.data.blocks import Blocks
 from torchep.data.scales import measure_scales
+from torchep.devices import piece_size
 from torchep.diagnostics.evidence import Evidence
 from torchep.diagnostics.motion import Motion
 from torchep.fields.autoregression import Autoregression
@@ -18,6 +19,8 @@ from torchep.series.windows import window_sums
 from torchep.stats.delta import Sums
 from torchep.stats.interval import Scores
 from torchep.stats.tolerances import TINY
+
+_WINDOWS = 2**11
 
 
 def noise(mean: float, square: float) -> float:
@@ -42,7 +45,9 @@ def scores_of(series: Autoregression, sums: np.ndarray, scale: float, dt: float)
 
 
 def powers(series: Autoregression, v: Tensor) -> Tensor:
-    h = series.entropy(v)
+    # A network's hidden values should stay in the processor's cache.
+    size = piece_size(v.device, _WINDOWS if series.network else v.shape[-1] + 1)
+    h = torch.cat([series.entropy(part) for part in v.split(size, -1)])
     return torch.stack([h.new_tensor(len(h)), h.sum(), h @ h])
 
 

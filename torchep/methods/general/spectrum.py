@@ -38,5 +38,5 @@ def rate_by_frequency(model: Autoregression, dt: float, slowest: float) -> Curve
     omega = np.geomspace(0.03 / np.clip(slowest, past.reach, 1e6), np.pi, _POINTS)
     phases = np.exp(-1j * np.outer(np.arange(past.reach + 1), omega))
     response = np.einsum("ikj,kw->wij", matrices, weights @ phases)
-    turn = response.conj() @ np.linalg.pinv(response)
+    turn = response.conj() @ np.linalg.inv(response)
     return Curve(omega / (2 * np.pi * dt), np.maximum(np.square(abs(turn)).sum((1, 2)) - rank, 0))

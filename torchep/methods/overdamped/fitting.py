@@ -32,6 +32,8 @@ from torchep.training.tasks import Task
 
 # Noise that varies less costs less than straightening it would, which is a few percent of the rate.
 _VARIATION_TO_STRAIGHTEN = 0.03
+# With so many k_B for each of a network's weights, a quarter less data costs under 1% of the rate.
+_ENTROPY_PER_WEIGHT = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,17 +42,24 @@ class TrackModel(FieldModel):
 
     Attributes:
         field: the field to report, at the scale at which its current is entropy.
+        frames: its training frames, in the coordinates of ``view``.
         gauge: the field that measures the rate, and its calibration.
         choice: the closed-form fits, if there were any.
         view: turns blocks into the coordinates of ``gauge`` and ``choice``.
-        plain: with a ``view``, calibrates ``field`` on blocks in the data's own coordinates.
+        plain: with a ``view``, calibrates a field on blocks in the data's own coordinates.
     """
 
     field: Field
+    frames: Frames
     gauge: Gauge
     choice: Choice[TrackEquations] | None = None
     view: Callable[[Blocks], Blocks] = lambda blocks: blocks
-    plain: Callable[[Blocks], Gauge] | None = None
+    plain: Callable[[Field, Blocks], Gauge] | None = None
+
+    def frames_of(self, training: Blocks) -> Frames:
+        """Return other ``training`` blocks in the same coordinates and normalisation."""
+        norm = self.frames.norm
+        return Frames.of(self.view(training), norm.scales, norm.coordinates, norm.stride)
 
     @property
     def variation(self) -> float:
@@ -58,34 +67,51 @@ class TrackModel(FieldModel):
         return np.inf if isinstance(self.field, StraightenedField) else self.gauge.shape.variation
 
 
-def fit_field(request: Request, frames: Frames, fold: int) -> TrackModel:
-    """Fit the field of ``request`` to the training ``frames``, at a window of one step."""
-    shape, family = nonlinearity_of(frames), request.family
+def fit_field(request: Request, frames: Frames, fold: int, lead: TrackModel | None) -> TrackModel:
+    """Fit the field of ``request`` to the training ``frames``, at a window of one step.
+
+    With a ``lead``, they are in its coordinates, and its tests stand for this fold too.
+    """
+    shape = lead.gauge.shape if lead else nonlinearity_of(frames)
+    family = request.family
     if request.fit == "none":
         gauge = Gauge.fitted(field := Task(frames.blocks.data).placed(request.field), frames, shape)
-        return _model(gauge, field=field.rescaled(-1.0 if gauge.calibration.scale < 0 else 1.0))
+        return _model(
+            gauge, frames, field=field.rescaled(-1.0 if gauge.calibration.scale < 0 else 1.0)
+        )
     if not is_solved(request):
         field, progress = trained_field(request, frames, fold)
         gauge = Gauge.fitted(field, frames, shape)
         able = follows_curves(family, frames.norm.coordinates.outputs)
         return _model(
             gauge,
+            frames,
             field=field.rescaled(gauge.calibration.scale),
             history=progress.history,
             trained=True,
             too_simple=shape.found and not able,
             used=used_by_lightning(request),
         )
-    if not _straightens(request, frames, shape, fold):
-        return _solved(request, frames, shape, fold)
+    if lead is not None:
+        model = _solved(request, frames, shape, fold, lost=lead.lost)
+        if not isinstance(lead.field, StraightenedField):
+            return model
+        field = StraightenedField(lead.field.coordinates, lead.field.straightening, model.field)
+        return replace(model, field=field, view=lead.view, plain=lead.plain)
     coordinates, descent = frames.norm.coordinates, Descent(request.training, request.seed)
-    straightening = fit_straightening(frames, shape.variation, descent)
-    view = partial(straightened, coordinates=coordinates, straightening=straightening)
-    norm, frames = frames.norm, Frames.fitted(view(frames.blocks))
+    straightens = _straightens(request, frames, shape, fold)
+    if not straightens or (found := fit_straightening(frames, shape.variation, descent)) is None:
+        return _solved(request, frames, shape, fold)
+    view, norm = straightened(coordinates, found), frames.norm
+    frames = Frames.fitted(view(frames.blocks))
     model = _solved(request, frames, nonlinearity_of(frames), fold, "-straightened")
-    field = StraightenedField(coordinates, straightening, model.field)
-    plain = lambda blocks: Gauge.fitted(field, Frames(blocks, norm), shape)  # noqa: E731
-    return replace(model, field=field, view=view, plain=plain, used=(*model.used, *DESCENT_OPTIONS))
+    return replace(
+        model,
+        field=StraightenedField(coordinates, found, model.field),
+        view=view,
+        plain=lambda field, blocks: Gauge.fitted(field, Frames(blocks, norm), shape),
+        used=(*model.used, *DESCENT_OPTIONS),
+    )
 
 
 def is_solved(request: Request) -> bool:
@@ -111,13 +137,18 @@ def _straightens(request: Request, frames: Frames, shape: Nonlinearity, fold: in
 
 
 def _solved(
-    request: Request, frames: Frames, shape: Nonlinearity, fold: int, suffix: str = ""
+    request: Request,
+    frames: Frames,
+    shape: Nonlinearity,
+    fold: int,
+    suffix: str = "",
+    lost: float | None = None,
 ) -> TrackModel:
     train: Any = partial(quick_network, descent=Descent(request.training, request.seed))
     if lightning := request.family == "mlp":
         train = lambda _, frames, __: trained_field(request, frames, fold, suffix=suffix)  # noqa: E731
     choice = choose_field(
-        Tracks(frames, shape, train), request.spec, shape.found, request.may_train
+        Tracks(frames, shape, train), request.spec, shape.found, request.may_train, lost
     )
     equations = choice.chosen.candidates
     gauge = Gauge.fitted(light := equations.field(choice.chosen.levels), frames, shape)
@@ -126,9 +157,11 @@ def _solved(
     else:
         ratios = [equations.solve((level,))[1:] for level in range(len(equations.fields))]
         history = history_of(equations.fields, np.array(ratios) * equations.per_time)
+    ample = _ENTROPY_PER_WEIGHT * sum(weights.numel() for weights in light.parameters())
     used = ("field.hidden", *(LIGHTNING_OPTIONS if lightning else DESCENT_OPTIONS))
     return _model(
         gauge,
+        frames,
         field=shrunk_field(choice.chosen, light).rescaled(gauge.calibration.scale),
         choice=choice,
         history=history,
@@ -137,13 +170,16 @@ def _solved(
         unresolved=choice.unresolved,
         too_simple=choice.too_simple,
         used=used if choice.network else (),
+        lost=choice.lost,
+        ample=choice.chosen is not choice.basis and gauge.training.entropy.sum() > ample,
     )
 
 
-def _model(gauge: Gauge, **facts: Any) -> TrackModel:
+def _model(gauge: Gauge, frames: Frames, **facts: Any) -> TrackModel:
     calibration = gauge.calibration
     return TrackModel(
         gauge=gauge,
+        frames=frames,
         in_sample=calibration.entropy / gauge.norm.duration,
         memory=gauge.norm.scales.relaxation_time,
         systematic=calibration.systematic,

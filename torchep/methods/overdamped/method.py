@@ -5,18 +5,19 @@ shrinks, and the best field to the thermodynamic force (Manikandan, Gupta and Kr
 Rev. Lett. 124, 120603, 2020; Otsubo, Ito, Dechant and Sagawa, Phys. Rev. E 101, 062106, 2020).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchep.data.blocks import Blocks
 from torchep.data.scales import measure_scales
-from torchep.diagnostics import DIFFUSION, findings
+from torchep.diagnostics import DIFFUSION, SAMPLING, Finding, findings
 from torchep.diagnostics.evidence import FieldEvidence
 from torchep.diagnostics.motion import Motion
 from torchep.errors import InputError
 from torchep.fields import Field
+from torchep.fields.straightened import StraightenedField
 from torchep.kernels import kernel_temporal
 from torchep.methods.crossfit import by_default, pooled
 from torchep.methods.diffusion.calibration import recalibrated
@@ -45,7 +46,7 @@ class Overdamped(Method[TrackModel]):
 
     name, answers = "overdamped", ("overdamped",)
     options = ("field", "fit", "window", "components", *FIELD_OPTIONS, *LIGHTNING_OPTIONS)
-    described = "the overdamped method"
+    described, trains_with_lightning = "the overdamped method", True
 
     def __init__(self, request: Request, first: Blocks) -> None:
         super().__init__(request, first)
@@ -68,16 +69,22 @@ class Overdamped(Method[TrackModel]):
         if memory := memory_in(first.data, components, nonlinear):
             return memory
         frames = Frames.fitted(first, components)
-        self._first = model = fit_field(self.request, frames, 0)
+        data, scales = first.data, frames.norm.scales
+        sampled: dict[str, Any] = {"data": data, "scales": scales, "motion": Motion(data, scales)}
+        # Some recordings are beyond any field, so none is fitted to them.
+        blank = Rate(0.0, 0.0, (0.0, 0.0), 0.0, 0.0)
+        unfitted = FieldEvidence(blocks=first, rate=blank, p_value=1, memory=0, order=2, **sampled)
+        if beyond := _beyond(findings(unfitted, SAMPLING).values()):
+            return beyond
+        self._first = model = fit_field(self.request, frames, 0, None)
         assert model.choice is not None
         p_value = model.choice.basis.candidates.least_p_value()
         facts = field_facts(pooled(first, [model], [model.gauge.training], p_value))
-        data, scales = first.data, frames.norm.scales
-        evidence = FieldEvidence(**facts, data=data, scales=scales, motion=Motion(data, scales))
+        evidence = FieldEvidence(**facts, **sampled)
         found = findings(evidence, (*DIFFUSION, "too_little_data")).values()
         if all(finding.quotable for finding in found):
             return None
-        if beyond := next((finding.beyond for finding in found if finding.beyond), None):
+        if beyond := _beyond(found):
             return beyond
         parts = [(part.data, None) for part in first.parts(min(self.request.folds, len(first)))]
         bound = witnessed(parts, evidence).witness.ci95 or (0.0, 0.0)
@@ -86,10 +93,13 @@ class Overdamped(Method[TrackModel]):
             return "the overdamped method failed on the training data, where this one proved more"
         return None
 
-    def fit(self, training: Blocks, fold: int) -> TrackModel:
+    def fit(self, training: Blocks, fold: int, lead: TrackModel | None) -> TrackModel:
         if fold == 0 and self._first is not None:
             return self._first
-        return fit_field(self.request, Frames.fitted(training, self.request.components), fold)
+        frames = (
+            lead.frames_of(training) if lead else Frames.fitted(training, self.request.components)
+        )
+        return fit_field(self.request, frames, fold, lead)
 
     def score(self, model: TrackModel, blocks: Blocks) -> Scores:
         sums = model.gauge.sums(model.view(blocks))
@@ -118,9 +128,9 @@ class Overdamped(Method[TrackModel]):
 
     def thinned(self, fit: CrossFit[TrackModel], stride: int, refit: object) -> Rate | None:
         """Calibrate again the field that claims most. The scatter that is shared cancels."""
-        fold, model = max(enumerate(fit.models), key=lambda entry: entry[1].in_sample)
+        model = max(fit.models, key=lambda model: model.in_sample)
         whole = model.gauge
-        if (other := whole.thinned(model.view(fit.blocks.training(fold)), stride)) is None:
+        if (other := whole.thinned(model.frames.blocks, stride)) is None:
             return None
         return recalibrated(fit.rate, *((g.calibration, g.training) for g in (whole, other)))
 
@@ -187,9 +197,17 @@ class Overdamped(Method[TrackModel]):
         given = self.request.fit == "none"
         reason = "only the given field is measured" if given else "it was not asked for"
         if self.request.kernel:
-            scales, shown = [model.gauge.norm.scales for model in fit.models], self.request.progress
+            first, shown = fit.models[0], self.request.progress
+            scales = None if isinstance(first.field, StraightenedField) else first.gauge.norm.scales
             try:
                 return Measured(*kernel_temporal(fit.blocks.split, scales, progress=shown)), {}
             except InputError as error:
                 reason = str(error)
         return Measured(), {"kernel_temporal": reason}
+
+
+def _beyond(found: Collection[Finding]) -> str | None:
+    """Return why the data needs the general method, if the findings leave no figure to quote."""
+    if all(finding.quotable for finding in found):
+        return None
+    return next((finding.beyond for finding in found if finding.beyond), None)

@@ -38,7 +38,7 @@ def coordinate_parts(model: TrackModel, blocks: Blocks, sums: Sums) -> Parts | s
     """Split the entropy of held-out ``blocks`` with these ``field_sums``, or say why not."""
     gauge, scale = model.gauge, model.gauge.calibration.scale
     if model.plain:
-        gauge, scale = model.plain(blocks), 1.0
+        gauge, scale = model.plain(model.field, blocks), 1.0
         sums = gauge.moments.sums
     steps, norm, (mean_lags, lags) = sums["steps"], gauge.norm, gauge.calibration.lags
     nudge, nudged = _NUDGE / max(steps.max(), 1), copy(gauge.moments)

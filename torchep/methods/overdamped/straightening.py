@@ -10,6 +10,7 @@ and the map that minimises it makes the noise as uniform as it can be. The objec
 normalising flow (Papamakarios et al., J. Mach. Learn. Res. 22, 57, 2021), applied to the steps.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -22,20 +23,30 @@ from torchep.data.sample import RUN_STEPS
 from torchep.devices import factorable
 from torchep.fields import Coordinates
 from torchep.fields.straightened import Straightening
+from torchep.methods.diffusion.growth import STEPS_PER_WEIGHT
 from torchep.methods.overdamped.frames import Frames
-from torchep.training.descent import TRAINING_EXAMPLES, Descent
+from torchep.stats.tolerances import MATERIAL
+from torchep.training.descent import TRAINING_EXAMPLES, Descent, scored
 
 # These come from the sheared beads of the accuracy study.
 # Depth matters more than width, because curved coordinates are often maps of maps.
 _LAYERS, _WIDTH = 6, 24
-_PAIRS = 512
+_PAIRS, _JACOBIAN_ROWS = 512, 2048
 # The epochs of the fit: more for noise that varies more, up to a relative variance of a half.
-_LEAST_EPOCHS, _MOST_EPOCHS = 6, 28
+_TRIAL_EPOCHS, _LEAST_EPOCHS, _MOST_EPOCHS, _MOST_VARIATION = 2, 6, 28, 0.5
+
+View = Callable[[Blocks], Blocks]
 
 
-def fit_straightening(frames: Frames, variation: float, descent: Descent) -> Straightening:
-    """Fit the map to training ``frames`` with no angles, and noise of that ``variation``."""
+def fit_straightening(frames: Frames, variation: float, descent: Descent) -> Straightening | None:
+    """Fit the map to training ``frames`` with no angles, and noise of that ``variation``.
+
+    Return None if the data cannot support its weights, or if no map helps.
+    """
     coordinates = frames.norm.coordinates
+    # Each coordinate of a step counts, and has a weight in and out of every hidden unit.
+    if frames.motion["steps"].sum() < STEPS_PER_WEIGHT * _LAYERS * _WIDTH:
+        return None
     sample = frames.blocks.data.sample(TRAINING_EXAMPLES, RUN_STEPS // 2, frames.norm.stride)
     generator, rank = torch.Generator().manual_seed(descent.seed), coordinates.inputs
 
@@ -47,25 +58,42 @@ def fit_straightening(frames: Frames, variation: float, descent: Descent) -> Str
     # The hidden units bend all over the data, and the map starts as the identity.
     inward = uniform(_LAYERS, _WIDTH, rank) * 2 / rank**0.5
     straightening = Straightening(inward, 2 * uniform(_LAYERS, _WIDTH), 0 * inward.mT.contiguous())
+    likelihood, checked = (
+        partial(_log_likelihood, straightening),
+        [pairs[0][:: len(pairs[0]) >> 11]],
+    )
+
+    def gain(epochs: int) -> float:
+        options = replace(descent.options, max_epochs=min(epochs, descent.options.max_epochs))
+        once = Descent(options, descent.seed + epochs, _PAIRS, 1, epochs, likelihood=True)
+        before = scored(likelihood, checked)
+        straightening.requires_grad_(True)
+        return once.maximise(likelihood, straightening, lambda: pairs, checked).best - before
+
+    # Noise of this variation costs rank × variation / 4. If a brief fit wins little of that back,
+    # the cause is no curved coordinate, but heavy tails or tracks that differ.
+    if gain(_TRIAL_EPOCHS) < MATERIAL * min(variation, _MOST_VARIATION):
+        return None
     # Every step tells about the noise, so the map cannot overfit, and one long round serves.
-    epochs = round(np.interp(variation, [0, 0.5], [_LEAST_EPOCHS, _MOST_EPOCHS]))
-    options = replace(descent.options, max_epochs=min(epochs, descent.options.max_epochs))
-    descent = Descent(options, descent.seed, _PAIRS, run=1, epochs=epochs, clipped=True)
-    likelihood = partial(_log_likelihood, straightening)
-    descent.maximise(likelihood, straightening, lambda: pairs, [pairs[0][:_PAIRS]])
+    gain(round(np.interp(variation, [0, _MOST_VARIATION], [_LEAST_EPOCHS, _MOST_EPOCHS])))
     return straightening
 
 
-def straightened(blocks: Blocks, coordinates: Coordinates, straightening: Straightening) -> Blocks:
-    """Return the same blocks, with every frame mapped to y."""
-    return blocks.mapped(lambda x: straightening(coordinates(x))[0], coordinates.inputs)
+def straightened(coordinates: Coordinates, straightening: Straightening) -> View:
+    """Return a function that gives any blocks with every frame mapped to y."""
+
+    def mapping(x: Tensor) -> Tensor:
+        return straightening(coordinates(x))[0]
+
+    return lambda blocks: blocks.mapped(mapping, coordinates.inputs)
 
 
 def _log_likelihood(straightening: Straightening, pairs: Tensor) -> Tensor:
     """``pairs`` is (n, 2, rank): the positions before and after each step."""
     y, arguments = straightening(pairs.transpose(0, 1).contiguous())
     steps, rank, count = y[1] - y[0], y.shape[-1], -(-len(pairs) // 2)
-    # The Jacobians cost the most, so only half of the steps give one.
+    # The Jacobians cost the most, so only half of the steps give one, and fewer in many dimensions.
+    count = min(count, -(-_JACOBIAN_ROWS // rank))
     identity = torch.eye(rank, dtype=y.dtype, device=y.device).expand(count, rank, rank)
     jacobian = straightening.pulled_back(identity, [a[0, :count, None] for a in arguments])
     return factorable(jacobian).slogdet()[1].mean() - factorable(steps.T @ steps).slogdet()[1] / 2

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchep.data.blocks import Blocks
 from torchep.data.layouts import Arranged
 from torchep.devices import all_to_host, piece_size, widest_float
+from torchep.progress import tracked
 from torchep.stats.delta import Sums
 
 # Many units give so many samples that a fifth lag, which one system cannot afford, is cheap.
@@ -86,7 +87,7 @@ class Reading:
         """
         totals: dict[str, Tensor] = {}
         wide, frames = widest_float(blocks.data.device), []
-        for place, block in enumerate(blocks.with_history(0)):
+        for place, block in enumerate(tracked([*blocks.with_history(0)], "Reading frames")):
             assert isinstance(block, Arranged)
             frames.append(np.maximum(block.lengths // self.stride - 1, 0).sum())
             for stretch in self.stretches(block, width, lead):

@@ -188,7 +188,7 @@ def _fitted(lag: _Lag, parts: np.ndarray, columns: np.ndarray) -> _Function:
 
 def _gain(h: np.ndarray, most: float) -> np.ndarray:
     limited = np.clip(h, -most, most)
-    return limited - np.expm1(-limited)
+    return limited + (1 - np.exp(-limited))
 
 
 def _p_value(lag: _Lag, groups: np.ndarray) -> float:

@@ -20,6 +20,7 @@ import torch
 from scipy import fft, optimize
 from torch import Tensor
 
+from torchep.currents import rows_at_once
 from torchep.data.columns import row_sums
 from torchep.data.sample import RUN_FRAMES, SAMPLE_FRAMES, spread_rows
 from torchep.data.scales import Scales
@@ -108,7 +109,8 @@ class Pairs:
                 z, pairs = directions[:, :planes].T @ (before - centre).T, range(planes)
                 swept = [z[i] * moves[j] - z[j] * moves[i] for i, j in combinations(pairs, 2)]
             else:
-                swept = [row_sums(field(x).unflatten(0, (2, len(step))).sum(0) * step) / 2]
+                d = torch.cat([field(rows) for rows in x.split(rows_at_once(field, x.device))])
+                swept = [row_sums(d.unflatten(0, (2, len(step))).sum(0) * step) / 2]
             places = [end[:, axis] for end in (before, after) for axis in self.axes]
             found.append(torch.stack([*moves[-_DIRECTIONS:], *swept, *places]))
         cuts = np.cumsum([min(len(moves), _DIRECTIONS), len(swept), len(self.axes)])

@@ -1,6 +1,5 @@
 """The task for a series with memory: a network corrects the density of a linear model."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from torchep.data.splits import split
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError, whole
 from torchep.fields.autoregression import Autoregression, Mixture, OwnFeatures
-from torchep.fields.past import MOST_FRAMES
+from torchep.fields.past import MOST_FRAMES, Past
 from torchep.modules import copy_to
 from torchep.options import FieldSpec
 from torchep.series.linear import LinearFit, fit_linear
@@ -42,15 +41,14 @@ class MemoryTask(Task):
     def stride(self) -> int:
         return 1
 
-    @cached_property
-    def base(self) -> LinearFit:
-        """The linear model of the past that our own network reads."""
-        longest = self._linear.longest
+    @property
+    def past(self) -> Past:
+        """The past that our own network reads."""
         boxes = np.clip(self._linear.model.past.boxes, _LEAST_BOXES, _MOST_BOXES)
-        return fit_linear(self._blocks, longest, min(int(boxes), longest.boxes))
+        return self._linear.longest.shortened(min(int(boxes), self._linear.longest.boxes))
 
     def span(self, field: nn.Module | None) -> int:
-        return (field if isinstance(field, Autoregression) else self.base.model).past.reach
+        return (field if isinstance(field, Autoregression) else self).past.reach
 
     def start(self, field: FieldSpec | nn.Module, seed: int) -> Autoregression:
         if isinstance(field, FieldSpec):
@@ -63,8 +61,9 @@ class MemoryTask(Task):
                 "With dynamics='general', the model to train is 'mlp', which has no options, or "
                 "your own module. The linear one has a closed form: leave out fit."
             )
-        model = self.base.model
-        network = Mixture(model.filters.new_tensor(self.base.whitening), model.past.rank)
+        base = fit_linear(self._blocks, self._linear.longest, self.past.boxes)
+        model = base.model
+        network = Mixture(model.filters.new_tensor(base.whitening), model.past.rank)
         return Autoregression(model.past, model.filters, _randomised(network, seed))
 
     def wrapped(self, module: nn.Module, one: Tensor | None = None) -> nn.Module:
