@@ -4,7 +4,8 @@ git worktree add ../earlier COMMIT && python -m benchmarks.against ../earlier [R
 
 Each version runs in a process of its own, on one thread. They take turns on the same seeded data,
 and each is timed by its own processor's clock. With --large, the data is the accuracy studies' own:
-10⁶ frames, or half as many with inertia. With --record, the other version's runs are kept in a file and not made again.
+10⁶ frames, or half as many with inertia.
+With --record, the other version's runs are kept in a file and not made again.
 """
 
 import argparse

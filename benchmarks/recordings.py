@@ -115,7 +115,7 @@ def _rocked_well(seed: int, cycles: int = 750, frames: int = 400) -> torch.Tenso
 
 
 def _regions(seed: int, subjects: int) -> torch.Tensor:
-    """Wide, short and coarsely sampled, with heavy tails and unlike subjects, as a brain scan is."""
+    """Wide, short and coarsely sampled, with heavy tails and unlike subjects, as a scan is."""
     generator = torch.Generator().manual_seed(seed)
     sources = diffusing.beads(12, 0.1).simulate(1200, 0.5, subjects, seed)
     x = sources @ torch.randn(subjects, 12, 94, generator=generator) / 30
