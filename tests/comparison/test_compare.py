@@ -1,7 +1,5 @@
 import csv
 import json
-import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -12,6 +10,7 @@ import pytest
 import torch
 
 import torchep
+from tests.tutorials import run_tutorial
 from torchep import InputError
 from torchep.cli import main
 from torchep.comparison import trials
@@ -44,18 +43,9 @@ def calls(monkeypatch):
     return steps
 
 
-def test_the_tutorial_does_what_it_says(capsys):
+def test_the_tutorial_does_what_it_says():
     plt.switch_backend("agg")
-    page = (ROOT / "docs/compare.md").read_text("utf-8")
-    tutorial = page.partition("## A tutorial")[2].partition("\n## ")[0]
-    names, printed = {}, []
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", tutorial, re.DOTALL):
-        if language == "python":
-            exec(block, names)
-            continue
-        capsys.readouterr()
-        assert main([*shlex.split(block)[1:], "--json"]) == 0
-        printed.append(json.loads(capsys.readouterr().out))
+    names, printed = run_tutorial("compare.md")
     plt.close("all")
 
     # Four standard errors, which chance passes in one of these 18 figures once in 500.

@@ -1,26 +1,13 @@
 """The tutorial's snippets and commands, run as they are printed."""
 
-import json
-import re
-import shlex
 from pathlib import Path
 
-from torchep.cli import main
-
-PAGE = Path(__file__).parents[3] / "docs" / "driven.md"
+from tests.tutorials import run_tutorial
 
 
-def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch, capsys):
+def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    tutorial = PAGE.read_text("utf-8").partition("## A tutorial")[2].partition("\n## ")[0]
-    names, reports = {}, []
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", tutorial, re.DOTALL):
-        if language == "python":
-            exec(block, names)
-            continue
-        capsys.readouterr()
-        assert main([*shlex.split(block)[1:], "--json"]) == 0
-        reports.append(json.loads(capsys.readouterr().out))
+    names, reports = run_tutorial("driven.md")
 
     # Four standard errors, which chance passes about once in 5,000.
     for report, truth in zip(
