@@ -127,7 +127,10 @@ def test_workers_give_the_same_rows_and_the_tracks_of_one_file_can_be_pairs():
 
 def test_stretches_follow_a_change_and_a_gap_costs_its_row():
     x = np.concatenate([beads(0, t_cold=250), np.full((3000, 2), np.nan), beads(1, 3500)])
-    table = torchep.compare(x, DT, segment=150).table
+    result = torchep.compare(x, DT, segment=150, time_unit="ms", temperature=300)
+    table = result.table
+    assert result.settings["unit"] == "k_B/ms"
+    assert table["power.value"][2] / table["value"][2] / 1.380649e-23 == pytest.approx(300_000)
     assert table["start"].tolist() == [0, 150, 300]
     assert table["error"][1] == "It holds no step."
     assert (abs(table["value"] - [0, 0, 2.025]) < 4 * table["stderr"])[[0, 2]].all()
