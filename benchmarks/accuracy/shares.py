@@ -55,7 +55,7 @@ def cases() -> dict[str, tuple[Case, Any]]:
         "2 beads, noise": linear(two, 120_000, 0.01, 25, camera=noisy),
         "5 beads, even noise": linear(five, 120_000, 0.02, 25, camera=evenly_noisy),
         "2 beads, blur": linear(two, 30_000, 0.04, 25, subframes=10),
-        "5 beads, every 0.25": linear(five, 60_000, 0.25, 25, options={"dynamics": "overdamped"}),
+        "5 beads, every 0.1": linear(five, 30_000, 0.1, 20),
         "2 components of 3": linear(pair, 30_000, 0.02, 25, options={"components": 2}),
         "ring and a trap": idle(ring, [1], 500, 0.01, 15, tracks=100),
         "swirl and a trap": idle(swirl, [0.5, 0.5], 1000, 0.005, 2, tracks=100),
@@ -93,6 +93,9 @@ def main() -> None:
             shares = torchep.estimate(case.draw(seed), case.dt, **options).shares
             if shares and len(shares) == len(truth):
                 found.append([(share.value, share.stderr) for share in shares.values()])
+        if not found:
+            print(f"| {name} | 0 of {runs} | | | |")
+            continue
         values, errors = np.reshape(found, (-1, len(truth), 2)).transpose(2, 0, 1)
         scores = (values - truth) / errors
         bias = np.abs(values.mean(0) - truth).max() / truth.sum() if truth.sum() > 1e-9 else np.nan
