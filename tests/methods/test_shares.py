@@ -48,7 +48,7 @@ def test_a_gradient_in_the_field_changes_the_shares_only_by_its_square():
     field.weight.copy_(torch.tensor(np.linalg.solve(diffusion, velocity) + error))
     blocks = Blocks(split(as_trajectories(TWO.simulate(200_000, 0.05), 0.05), 2))
     request = Request(outline=blocks.data._outline(), fit="none", field=field)
-    model = Overdamped(request, blocks).fit(blocks, 0)
+    model = Overdamped(request, blocks).fit_folds([blocks])[0]
     parts = coordinate_parts(model, blocks, model.gauge.sums(blocks))
     force, rate = np.linalg.solve(diffusion, velocity), TWO.entropy_production
     scale = rate / (rate + np.trace(error @ covariance @ error.T @ diffusion))
