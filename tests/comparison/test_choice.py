@@ -39,10 +39,12 @@ def test_the_richest_model_that_a_quarter_call_for_serves_in_any_order(votes, el
         assert len(asked) == runs
 
 
-def test_no_recording_gets_a_network_or_a_memory_that_one_cannot_afford():
+@pytest.mark.parametrize("refusal", [{"error": "Too little"}, figures(general(12))])
+def test_no_recording_gets_a_network_or_a_memory_that_one_cannot_afford(refusal):
     def run(model):
+        assert ("field" in model.options({})) == (model.family == "linear")
         short = figures(general(min(model.memory, 6)))
-        return [figures(model), {"error": "Too little"} if model.family == "network" else short]
+        return [figures(model), refusal if model.family == "network" else short]
 
     model, found = settled([figures(general(12, "network")), figures(general(2))], run)
     assert [model, *map(Model.of, found)] == [general(6)] * 3

@@ -39,6 +39,11 @@ class Model:
         return cls(figures["method"], figures["family"], figures["memory"])
 
     @property
+    def must_validate(self) -> bool:
+        """Whether it is a network of the past, which overstates a rate if it predicts poorly."""
+        return (self.method, self.family) == ("general", "network")
+
+    @property
     def pinned_memory(self) -> int | None:
         """The memory as ``Request.memory`` counts it."""
         if self.method == "general" and self.memory:
@@ -49,7 +54,7 @@ class Model:
         """Return the options that ask for this model, where the ``given`` ones leave it open."""
         options = {"dynamics": "overdamped" if self.method == "driven" else self.method}
         spec = FieldSpec() if given.get("field", "auto") == "auto" else given["field"]
-        if not isinstance(spec, FieldSpec) or spec.family != "auto":
+        if not isinstance(spec, FieldSpec) or spec.family != "auto" or self.must_validate:
             return options
         if self.family in _FIELDS:
             return options | {"field": replace(spec, family=_FIELDS[self.family])}
@@ -78,6 +83,7 @@ def settled(own: list[Row], run: Callable[[Model], list[Row]]) -> tuple[Model, l
         return model, own
     found = run(model)
     lost = any(now["error"] and not before["error"] for now, before in zip(found, own, strict=True))
+    lost |= model.must_validate and any(now.get("family") == "linear" for now in found)
     if lost and model.family == "network":
         plainer = [replace(v, family="linear") if v.family == "network" else v for v in votes]
         found = run(model := _elected(plainer))
