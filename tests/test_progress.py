@@ -4,6 +4,7 @@ import sys
 import pytest
 
 import torchep
+from tests.devices.cases import CASES
 from tests.training.examples import DT, rotation
 from torchep import Training
 from torchep.progress import tracked
@@ -26,3 +27,16 @@ def test_only_a_terminal_gets_a_bar(monkeypatch, terminal):
     assert sum(tracked(range(1000), "Adding", True)) == 499_500
     assert ("\r" in stream.getvalue()) == terminal
     assert terminal or stream.getvalue().startswith("Adding: 0/1000")
+
+
+@pytest.mark.parametrize("name", ["linear", "autoregression", "cycle", "particles", "states"])
+def test_a_slow_call_of_any_method_shows_its_stages_unless_told_not_to(name, monkeypatch, capfd):
+    case = CASES[name]
+    case.estimate(case.data(), progress=None)
+    monkeypatch.setattr("torchep.progress.QUIET_SECONDS", 0.0)
+    case.estimate(case.data(), progress=False)
+    assert capfd.readouterr().err == ""
+    case.estimate(case.data(), progress=None)
+    stages = [line.partition(":")[0] for line in capfd.readouterr().err.splitlines()]
+    assert "Cross-fitting" in stages
+    assert len(stages) == len(set(stages))

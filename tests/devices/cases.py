@@ -168,7 +168,7 @@ CASES = {
         "overdamped",
         sheared,
         0.02,
-        {"training": _BRIEF},
+        {"dynamics": "overdamped", "training": _BRIEF},
         {"straightened": True},
         _FEW_STEPS,
         _TRAINED,
