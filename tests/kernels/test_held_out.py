@@ -28,7 +28,8 @@ def beads(count, frames, seed=0, **options):
 
 def estimated(x, dt=DT, folds=2, period=None, components=None):
     parts = split(as_trajectories(x, dt, period=period), folds)
-    return kernel_temporal(parts, measure_scales(parts.select(parts.training(0)), components))
+    scales = components and measure_scales(parts.select(parts.training(0)), components)
+    return kernel_temporal(parts, scales)
 
 
 def kernel(points, sources, turns=None):
@@ -122,16 +123,16 @@ def test_the_estimate_is_within_two_percent_of_the_direct_sum(count, period, kin
     frames = 3000
     x = beads(count, frames, t_cold=10.0)
     parts = split(as_trajectories(x % period if period else x, DT, period=period), 2)
-    total, first = 0.0, parts.select(parts.training(0))
+    total = 0.0
     for fold in range(2):
         training = parts.select(parts.training(fold))
-        fitted = held_out.Grid(first, measure_scales(first)).force(training)
+        fitted = held_out.fit_force(training)
         assert isinstance(fitted.sums, kind)
         z = (x @ fitted.bandwidths.projection).numpy()
         a, b = (z[s.starts[0] : s.stops[0]] for s in (training, parts.select(parts.held_out(fold))))
         weights = kernel((b[1:] + b[:-1]) / 2, (a[1:] + a[:-1]) / 2)
         velocity = weights @ np.diff(a, axis=0) / DT / (weights.sum(1) + fitted.prior)[:, None]
-        diffusion = np.cov(np.diff(z[first.starts[0] :], axis=0).T) / (2 * DT)
+        diffusion = np.cov(np.diff(a, axis=0).T) / (2 * DT)
         total += (np.linalg.solve(diffusion, velocity.T).T * np.diff(b, axis=0)).sum()
     assert kernel_temporal(parts)[0] == pytest.approx(total / ((frames - 1) * DT), rel=0.02)
 
@@ -176,14 +177,15 @@ def test_averaging_frames_leaves_the_estimate_within_half_of_its_error(system):
     assert averaged[0] == pytest.approx(plain[0], abs=plain[1] / 2)
 
 
-def test_a_report_fits_each_force_with_the_scales_of_its_own_training_data(monkeypatch):
+def test_a_report_fits_the_forces_with_the_scales_of_the_first_folds_training_data(monkeypatch):
     calls, fit = [], held_out.fit_force
     monkeypatch.setattr(held_out, "fit_force", lambda *a: calls.append((*a, fit(*a))) or fit(*a))
     estimate(x := BeadSpring().simulate(100_000, 0.001)[0], 0.001, folds=2)
     assert len(calls) == 2
-    for data, scales, found in calls:
-        assert scales.averaging.stride > 1
-        assert torch.equal(found(x), fit(data)(x))
+    (data, scales, _, found), later = calls
+    assert scales.averaging.stride > 1
+    assert later[1] is scales
+    assert torch.equal(found(x), fit(data)(x))
 
 
 @pytest.mark.parametrize(
@@ -246,8 +248,7 @@ def test_the_size_of_a_chunk_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("frames", [1000, 100_000])
 def test_the_force_is_a_field(frames):
     x = beads(2, frames)
-    data = as_trajectories(x, DT)
-    field = held_out.Grid(data, measure_scales(data)).force(data)
+    field = held_out.fit_force(as_trajectories(x, DT))
     assert field(x[:12].reshape(3, 4, 2)).shape == (3, 4, 2)
     assert field(x[:0]).shape == (0, 2)
     assert field(x[:3].float()).dtype == torch.float32

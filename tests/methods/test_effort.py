@@ -1,5 +1,6 @@
 """Work is done once, and only where the data can repay it. Calls are counted, and never timed."""
 
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -83,3 +84,32 @@ def test_descent_stops_when_the_next_round_should_gain_little(gains, rounds):
         descent = Descent(torchep.Training(), 0, batch=8, epochs=1)
         found = descent.maximise(lambda x: network(x).sum(), network, lambda: rows, rows)
     np.testing.assert_equal(found.history.validation.y, gains[1 : 1 + rounds])
+
+
+def test_a_network_that_was_asked_for_is_not_used_if_it_predicts_worse():
+    """On so little data it learns noise, and its h had twice the true rate."""
+    system = torchep.InertialRing()
+    x = system.simulate(400, 0.1, 40, seed=1)
+    options = {"dynamics": "general", "field": "mlp", "period": system.period, "folds": 3}
+    rate = torchep.estimate(x, 0.1, **options).entropy_production
+    assert rate.value < system.entropy_production + 2 * rate.stderr
+    assert rate.ci95[1] < 2 * system.entropy_production
+
+
+@pytest.mark.parametrize(("elsewhere", "missed"), [(1.0, 0.4), (5.0, 0.0)])
+def test_folds_whose_network_overlooked_a_current_count_as_missing_it(elsewhere, missed):
+    fold = np.repeat([0, 1], 30)
+    entropy = np.where(fold, elsewhere, 5.0) + np.tile([1.0, -1.0], 30)
+    fit = SimpleNamespace(
+        models=[SimpleNamespace(trained=True), SimpleNamespace(trained=False)],
+        blocks=SimpleNamespace(split=SimpleNamespace(fold=fold)),
+        held_out=(np.ones(60), entropy, entropy),
+        rate=SimpleNamespace(value=entropy.mean()),
+    )
+    assert overdamped._overlooked(fit) == pytest.approx(missed)
+
+
+def test_a_constant_column_is_no_stuck_coordinate_among_principal_components():
+    a, b = torchep.BeadSpring().simulate(20_000, 0.02)[0].double().T
+    report = torchep.estimate(torch.stack([a, 0 * a, b, a], 1), 0.02, components=2, kernel=False)
+    assert report.verdict == "estimate"

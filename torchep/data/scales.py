@@ -102,6 +102,8 @@ def moving_directions(
             raise InputError("Principal components of angles are undefined. Leave out components.")
         principal = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :components]
         basis = principal * np.sign(principal[np.abs(principal).argmax(0), range(components)])
+        # Rounding would give a constant column a part in the directions that move.
+        basis[spread == 0] = 0
     if straight:
         values, vectors = np.linalg.eigh(second_moments(centred, basis))
         kept = values > LEAST_VARIANCE * values[-1]

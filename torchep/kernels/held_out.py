@@ -49,15 +49,16 @@ def kernel_temporal(
 
     Each fold's force comes from training blocks alone. Smoothing biases the value low, which the
     standard error does not include. ``scales`` are those of the first fold's training blocks, and
-    say which directions count. By default they are measured here.
+    say which directions count. By default each fold measures its own.
     """
     if split.folds < 2:
         raise InputError("The kernel estimator needs data to hold out. Use at least 2 folds.")
-    first, sums = split.select(split.training(0)), np.zeros((2, split.blocks))
-    grid = Grid(first, scales or measure_scales(first))
-    for folds in tracked(shared_folds(split.folds, first.steps > _AMPLE), "Kernel", progress):
+    sums, usual = np.zeros((2, split.blocks)), int(split.steps[split.training(0)].sum())
+    for folds in tracked(shared_folds(split.folds, usual > _AMPLE), "Kernel", progress):
         held_out = np.isin(split.fold, folds)
-        force = grid.force(split.select(split.apart_from(held_out)))
+        force = fit_force(
+            split.select(split.apart_from(held_out)), scales, usual * (len(folds) > 1)
+        )
         done = split.edges[held_out.argmax()]
         for chunk in split.select(held_out).chunks():
             currents = to_host(measured_current(force, *chunk.pairs()))
@@ -83,41 +84,36 @@ def _standard_error(currents: np.ndarray, squares: np.ndarray, durations: np.nda
     return scatter * math.sqrt((1 + signal) / 2)
 
 
-class Grid:
-    """A bandwidth and a grid that suit ``data``, and that no unit of length or time can change.
+def fit_force(data: Trajectories, scales: Scales | None = None, steps: int = 0) -> KernelForce:
+    """The kernel force of ``data``, with a bandwidth that no unit of length or time can change.
 
     The velocity is regressed on steps between means of frames, as far as the ``scales`` and the
     bandwidth allow. D comes from single steps, as a strong current adds to a longer one's variance.
-    All of this is the same for the reversed recording, so the folds share it.
+    The bandwidth suits so many ``steps``, if those are more than the data's.
     """
-
-    def __init__(self, data: Trajectories, scales: Scales) -> None:
-        rank, self.data = scales.directions.shape[1], data
-        check_dimensions(rank, "Choose fewer columns, or project on principal components.")
-        # Held-out noise averages out, so the bias, ∝ b², is balanced against a standard error
-        # ∝ b^(-rank/2) / relaxations. That is narrower than would suit the velocity itself.
-        relaxations = data.steps * data.time_step * scales.rate
-        width = min(_BANDWIDTH * relaxations ** (-2 / (rank + 4)), _WIDEST)
-        self.nodes = nodes = min(max(2 ** (16 + rank), data.steps), MOST_NODES)
+    scales = scales or measure_scales(data)
+    rank = scales.directions.shape[1]
+    check_dimensions(rank, "Choose fewer columns, or project on principal components.")
+    # Held-out noise averages out, so the bias, ∝ b², is balanced against a standard error
+    # ∝ b^(-rank/2) / relaxations. That is narrower than would suit the velocity itself.
+    relaxations = (steps := max(steps, data.steps)) * data.time_step * scales.rate
+    width = min(_BANDWIDTH * relaxations ** (-2 / (rank + 4)), _WIDEST)
+    nodes = min(max(2 ** (16 + rank), data.steps), MOST_NODES)
+    origin, box = _layout(scales, data, width, nodes)
+    while (resolution := box.resolution(nodes)) < _LEAST_RESOLUTION:
+        if direct_is_faster(data.steps, box.shape(resolution)):
+            break
+        width *= max(_LEAST_RESOLUTION / resolution, 1.01)
         origin, box = _layout(scales, data, width, nodes)
-        while (resolution := box.resolution(nodes)) < _LEAST_RESOLUTION:
-            if direct_is_faster(data.steps, box.shape(resolution)):
-                break
-            width *= max(_LEAST_RESOLUTION / resolution, 1.01)
-            origin, box = _layout(scales, data, width, nodes)
-        spread, projection = scales.rate * data.time_step, scales.directions / width
-        stride = int(np.clip(_AVERAGED_SHARE * width**2 / 5 / spread, 1, scales.averaging.stride))
-        self.bandwidths = Bandwidths(origin, projection, box.circumference, data)
-        mobility = step_precision([data.scattered(_NOISE_RUNS)], projection) @ projection.T / stride
-        self.mobility = self.bandwidths.projection.new_tensor(mobility)
-        self.box, self.stride, self.prior = box, stride, _PRIOR / (stride * relaxations)
-
-    def force(self, training: Trajectories) -> KernelForce:
-        """Return the kernel force of the ``training`` steps."""
-        resolutions = _LEAST_RESOLUTION, AMPLE_RESOLUTION
-        sums = empty_sums(self.box, self.nodes, *resolutions, self.data, nearest=True)
-        regress(midpoint_steps(training, self.stride), self.bandwidths, sums)
-        return KernelForce(self.bandwidths, sums, self.mobility, self.prior * training.steps)
+    spread = scales.rate * data.time_step
+    stride = int(np.clip(_AVERAGED_SHARE * width**2 / 5 / spread, 1, scales.averaging.stride))
+    projection = scales.directions / width
+    bandwidths = Bandwidths(origin, projection, box.circumference, data)
+    mobility = step_precision([data.scattered(_NOISE_RUNS)], projection) @ projection.T / stride
+    sums = empty_sums(box, nodes, _LEAST_RESOLUTION, AMPLE_RESOLUTION, data, nearest=True)
+    regress(midpoint_steps(data, stride), bandwidths, sums)
+    prior = _PRIOR * steps / (stride * relaxations)
+    return KernelForce(bandwidths, sums, bandwidths.projection.new_tensor(mobility), prior)
 
 
 def _layout(scales: Scales, data: Trajectories, width: float, nodes: int) -> tuple[np.ndarray, Box]:

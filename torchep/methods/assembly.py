@@ -71,7 +71,9 @@ def with_shares(extras: Extras, method: Method, fit: CrossFit) -> Extras:
     """Add each coordinate's share of the tested rate, or the reason why there is none."""
     if refusals := [part for part in method.parts if isinstance(part, str)]:
         return replace(extras, reasons=extras.reasons | {"shares": refusals[0]})
-    if not (parts := [part for part in method.parts if isinstance(part, Parts)]):
+    parts = [part for part in method.parts if isinstance(part, Parts)]
+    # The folds of a movie may each find another number of coordinates.
+    if len({part.entropy.shape[1] for part in parts}) != 1:
         return extras
     rest = not method.splits_networks and any(model.trained for model in fit.models)
     memory = fit.facts()["memory"]

@@ -30,10 +30,17 @@ def tested(method: Method, fit: CrossFit, evidence: Evidence) -> Evidence:
     low, high = rate.ci95[0] / (1 + evidence.ambiguity), rate.ci95[1]
     if thinned:
         *_, before, last = rate, *thinned
-        ends = np.add(last.ci95, (last.value - before.value) * _differ(before, last)).tolist()
+        ends = _extrapolated(before, last) if _differ(before, last) else last.ci95
         low, high = max(min(low, ends[0]), 0.0), max(high, ends[1])
         rate = replace(rate, stderr=rate.stderr * (high - low) / (rate.ci95[1] - rate.ci95[0]))
     return replace(evidence, rate=replace(rate, ci95=(low, high)), thinned=thinned)
+
+
+def _extrapolated(before: Rate, last: Rate) -> list[float]:
+    """Return the interval of 2 rₙ − rₙ₋₁. The two fits' own misfits do not cancel in it."""
+    added = 3 * (last.systematic * last.value) ** 2 + (before.systematic * before.value) ** 2
+    reach = np.hypot(np.subtract(last.ci95, last.value), 2 * np.sqrt(added))
+    return (2 * last.value - before.value + reach * [-1, 1]).tolist()
 
 
 def _disagreeing(method: Method, fit: CrossFit, evidence: Evidence) -> list[Rate]:

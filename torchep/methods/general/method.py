@@ -124,7 +124,7 @@ class General(Method[GeneralModel]):
             systematic=_NETWORK_ERROR * trained,
             trained=trained,
             history=history or Curves(),
-            used=used if history else (),
+            used=used if history or lost else (),
             ample=trained and is_ample(data.steps),
         )
 

@@ -17,7 +17,7 @@ from torchep.results import Curves
 from torchep.series.linear import LinearFit
 from torchep.series.windows import sampled_windows
 from torchep.stats.gaussianity import nonlinearity, shape
-from torchep.training.descent import VALIDATION_EXAMPLES, Descent, Examples
+from torchep.training.descent import VALIDATION_EXAMPLES, Descent, Examples, scored
 from torchep.training.tasks import MemoryTask
 
 # The tests' level. It is strict because their tails are heavier than chi-square's, and a false
@@ -50,7 +50,8 @@ def fit_network(
 ) -> tuple[Autoregression, Curves | None]:
     """Train a network by maximum likelihood, and return its history too if the data allowed that.
 
-    It is returned if it predicts the validation blocks better than ``linear``, or was asked for.
+    It is returned if it predicts the validation blocks better than ``linear``. One that predicts
+    them worse has learned noise, and its h can lie far above the rate.
     """
     fitting, validation = (part.data for part in training.held_back())
     task, asked = MemoryTask(fitting, (training, linear)), request.trains
@@ -64,15 +65,16 @@ def fit_network(
             )
         return linear.model, None
     if request.lightning:
-        return with_lightning(request, task, training, fold)
-    series = task.untrained(FieldSpec(), request.seed)
-    network, filters = series.network, series.filters
+        series, history = with_lightning(request, task, training, fold)
+    else:
+        series, history = task.untrained(FieldSpec(), request.seed), Curves()
+    network, filters, size = series.network, series.filters, series.filters.shape[-1]
     assert network is not None
 
     def examples(data: Trajectories, count: int) -> Examples:
         """Return the (windows, 2, ...) pasts and residuals, for both directions of time."""
-        stream = sampled_windows(data, past, count)
-        parts = [(network.inputs(v), (filters @ v).float().mT) for v in stream]
+        stream = sampled_windows(data, series.past, count)
+        parts = [(network.inputs(v), (filters @ v[:, :size]).float().mT) for v in stream]
         return [
             torch.cat(part, 1).transpose(0, 1).contiguous() for part in zip(*parts, strict=True)
         ]
@@ -82,13 +84,19 @@ def fit_network(
         logs = network(inputs.transpose(0, 1).contiguous(), residuals.permute(1, 2, 0).contiguous())
         return logs.mean() + residuals.square().sum(2).mean() / 2
 
-    rows = examples(fitting, _TRAINING_VALUES // (2 * past.size()))
-    batch = int(np.clip(_BATCH_VALUES // past.rank, *_BATCHES))
-    descent = Descent(request.training, request.seed, batch, 1, _EPOCHS, likelihood=True)
-    best = descent.maximise(
-        gain, network, lambda: rows, examples(validation, VALIDATION_EXAMPLES), -np.inf
-    ).best
-    # The network must also make up for the memory that it does not read.
+    checked = examples(validation, VALIDATION_EXAMPLES)
+    if not request.lightning:
+        rows = examples(fitting, _TRAINING_VALUES // (2 * past.size()))
+        batch = int(np.clip(_BATCH_VALUES // past.rank, *_BATCHES))
+        descent = Descent(request.training, request.seed, batch, 1, _EPOCHS, likelihood=True)
+        descent.maximise(gain, network, lambda: rows, checked, -np.inf)
+    # Unless it was asked for, the network must also make up for the memory that it does not read.
     hurdle = linear.likelihoods[linear.model.past.boxes - 1] - linear.likelihoods[past.boxes - 1]
-    better = asked or best > hurdle
-    return series.eval() if better else linear.model, Curves()
+    if scored(gain, checked) > hurdle * (not asked):
+        return series.eval(), history
+    if not series.past.frames:
+        return linear.model, history
+    # A user's module stays in the model, so that the file loads with it, but has no say.
+    for head in (network.weight, network.bias):
+        head.detach().zero_()
+    return series, history

@@ -188,5 +188,7 @@ def _whitening(frames: Frames) -> np.ndarray:
             diffusion(means, fit_linear_model(means, frames.norm.scales), lags),
             means["squares"][0].detach(),
         )
-    share, axes = linalg.eigh(clean.numpy(), step.numpy() + SINGLE * np.eye(rank))
+    share, axes = linalg.eigh(
+        clean.numpy(), step.numpy() + SINGLE * max(float(step.max()), 1) * np.eye(rank)
+    )
     return (axes / np.sqrt(share.clip(max(LEAST_DIFFUSION, 2 / np.sqrt(count)), None))).T

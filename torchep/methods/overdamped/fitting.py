@@ -93,6 +93,10 @@ def fit_field(request: Request, frames: Frames, fold: int, lead: TrackModel | No
             used=used_by_lightning(request),
         )
     if lead is not None:
+        if lead.trained:
+            # There is a current to find, so a network on a plateau is given longer.
+            training = replace(request.training, patience=2 * request.training.patience)
+            request = replace(request, training=training)
         model = _solved(request, frames, shape, fold, lost=lead.lost)
         if not isinstance(lead.field, StraightenedField):
             return model

@@ -39,6 +39,8 @@ from torchep.methods.witness.bound import witnessed
 from torchep.methods.witness.pairs import Part
 from torchep.results import Curves, Measured
 from torchep.stats.interval import Rate, Scores
+from torchep.stats.jackknife import mean_rate
+from torchep.stats.tolerances import SIGMAS
 
 
 class Overdamped(Method[TrackModel]):
@@ -152,6 +154,7 @@ class Overdamped(Method[TrackModel]):
             progress=request.progress,
         )
         facts: dict[str, Any] = field_facts(fit) | {"memory": scales.relaxation_time}
+        facts["missed"] = max(facts["missed"], _overlooked(fit))
         evidence = FieldEvidence(
             **facts,
             data=data,
@@ -204,6 +207,17 @@ class Overdamped(Method[TrackModel]):
             except InputError as error:
                 reason = str(error)
         return Measured(), {"kernel_temporal": reason}
+
+
+def _overlooked(fit: CrossFit[TrackModel]) -> float:
+    """Return the share of the rate that is lost where only some folds' networks found a current."""
+    found = np.array([model.trained for model in fit.models])[fit.blocks.split.fold]
+    if found.all() or not found.any():
+        return 0.0
+    time, entropy, _ = fit.held_out
+    (more, a), (less, b) = (mean_rate(entropy[part], time[part]) for part in (found, ~found))
+    clear = more - max(less, 0) > SIGMAS * np.hypot(a, b)
+    return 1 - fit.rate.value / more if clear else 0.0
 
 
 def _beyond(found: Collection[Finding]) -> str | None:
