@@ -112,4 +112,5 @@ def test_folds_whose_network_overlooked_a_current_count_as_missing_it(elsewhere,
 def test_a_constant_column_is_no_stuck_coordinate_among_principal_components():
     a, b = torchep.BeadSpring().simulate(20_000, 0.02)[0].double().T
     report = torchep.estimate(torch.stack([a, 0 * a, b, a], 1), 0.02, components=2, kernel=False)
-    assert report.verdict == "estimate"
+    assert "pixelated" not in [warning.code for warning in report.warnings]
+    assert "headline" not in report.settings

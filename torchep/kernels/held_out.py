@@ -35,7 +35,7 @@ _TAIL = 5e-4
 _LEAST_RESOLUTION = 2.0
 # Averaging over a time t smooths too, by a variance of the order of t in relaxation times. That
 # stays within this share of the kernel's own, b²/5, and so fades with it as the data grows.
-_AVERAGED_SHARE = 0.25
+_AVERAGED_SHARE = 0.2
 # So many runs hold 2¹⁷ steps or more, which give D to 0.4%.
 _NOISE_RUNS = 2**12
 # With more training steps, a force's noise is small beside its bias, and folds may share one.

@@ -59,8 +59,8 @@ class Prepared:
         measurement = extras.figures.get("measurement", Measurement())
         figures = extras.figures | {"measurement": replace(measurement, localisation_noise=None)}
         reasons = {k: v for k, v in extras.reasons.items() if k != "kernel_temporal"}
-        if figures.pop("shares", None):
-            reasons["shares"] = "each fold has hidden coordinates of its own: see the rate by site"
+        figures.pop("shares", None)
+        reasons["shares"] = "each fold has hidden coordinates of its own: see the rate by site"
         return replace(
             extras,
             evidence=replace(evidence, held=float(np.mean([c.held for c in self.components]))),

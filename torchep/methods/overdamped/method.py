@@ -201,7 +201,9 @@ class Overdamped(Method[TrackModel]):
         reason = "only the given field is measured" if given else "it was not asked for"
         if self.request.kernel:
             first, shown = fit.models[0], self.request.progress
-            scales = None if isinstance(first.field, StraightenedField) else first.gauge.norm.scales
+            scales = first.gauge.norm.scales
+            if isinstance(first.field, StraightenedField):
+                scales = measure_scales(fit.blocks.training(0).data, self.request.components)
             try:
                 return Measured(*kernel_temporal(fit.blocks.split, scales, progress=shown)), {}
             except InputError as error:
