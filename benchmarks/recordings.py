@@ -132,6 +132,7 @@ def ordinary() -> dict[str, Recording]:
         return _positions(case, frames)
 
     oscillator = replace(series["quartic trap"], camera=lambda x, _: x[..., :1], truth=0.0)
+    oscillator = replace(oscillator, options={"period": None})
     kept = ("short tracks", "pixels", "filter", "states", "hidden states", "erasure", "particles")
     return {name: small[name] for name in kept} | {
         "2 beads, short": chain(2, 2000, 0.05),
@@ -150,7 +151,7 @@ def ordinary() -> dict[str, Recording]:
         "Lorenz-96": _positions(one["Lorenz-96"], 2500, 50),
         "inertia": _series(series["trap, every 0.2"], 500_000),
         "inertial ring": _series(series["inertial ring"], 5000, 100),
-        "quartic trap": _series(series["quartic trap"], 5000, 100),
+        "quartic trap": _series(replace(series["quartic trap"], truth=0.0), 5000, 100),
         "one coordinate of an oscillator": _series(oscillator, 10_000, 100),
         "quench": _repeats(timed["Quench, noise of half a step"], 100, 10_000),
         "shaken trap": _repeats(timed["Shaken trap"], 10**6, 1),

@@ -34,6 +34,7 @@ def main() -> None:
     for name in sys.argv[1:] or known:
         units.append(timed(beads)[0])
         rows.append((*timed(known[name]), name))
+        print(f"{name}: {rows[-1][0]:.1f} s", file=sys.stderr, flush=True)
     unit = statistics.median(units)
     print(f"Two beads take {unit:.2f} s.\n")
     print("| Recording | Numbers | Method | Seconds | ÷ two beads |\n" + "|---" * 5 + "|")
