@@ -166,7 +166,7 @@ def _errors(report: Result) -> Iterator[str]:
     if folds := get("folds"):
         yield (
             f"The data was cut into {folds} folds, and each was measured with what was fitted to "
-            "the others ⟦folds⟧. Errors are based on the scatter between blocks of data."
+            "other folds ⟦folds⟧. Errors are based on the scatter between blocks of data."
         )
     if any(warning.code == "thinning" for warning in report.warnings):
         yield "The rate changed when frames were dropped, and its error allows for that."
