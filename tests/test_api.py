@@ -333,7 +333,7 @@ def test_unusable_data_is_refused(x, dt, message):
 def test_files_stream_to_the_same_result(x, tmp_path, monkeypatch):
     expected = estimate(x, 0.01).entropy_production.value
     np.save(tmp_path / "x.npy", x[0])
-    monkeypatch.setattr("torchep.data.batches._KEPT_VALUES", 0)
+    monkeypatch.setattr("torchep.data.batches.KEPT_VALUES", 0)
     with h5py.File(tmp_path / "x.h5", "w") as file:
         dataset = file.create_dataset("x", data=x[0].numpy())
         assert as_trajectories(dataset).frames is dataset

@@ -78,7 +78,7 @@ def test_the_command_reads_whole_numbers_as_states_when_asked(events, tmp_path, 
 def test_the_command_says_that_states_have_no_field(events, tmp_path, capsys):
     events.to_csv(path := tmp_path / "events.csv")
     assert main(["estimate", str(path), "--export", str(tmp_path / "f.pt2")]) == 2
-    assert "no field to export" in capsys.readouterr().err
+    assert "fits no field. Leave out --export" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

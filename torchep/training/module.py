@@ -160,6 +160,11 @@ class CurrentModule(LightningModule):
         self._require_gradients(True)
         self._averaged = []
 
+    def transfer_batch_to_device(
+        self, batch: StretchBatch, device: torch.device, dataloader_idx: int
+    ) -> StretchBatch:
+        return batch if batch.before.device == device else batch.to(device)
+
     def on_train_epoch_start(self) -> None:
         self._sums.pop("train", None)
         optimizer, loader = self.trainer.optimizers[0], self.trainer.train_dataloader
