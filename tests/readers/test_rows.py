@@ -119,3 +119,10 @@ def test_a_last_frame_off_the_grid_is_no_step():
     table = long_table(X[:1])
     data = read(table.assign(frame=np.minimum(10 * table.frame, 1985)))
     assert data.lengths.tolist() == [199, 1]
+
+
+def test_a_header_that_comes_again_breaks_each_column_that_is_a_track():
+    halves = np.split(X[..., :1], 2, axis=1)
+    files = [pd.DataFrame(half[..., 0].T, columns=["a", "b", "c"]) for half in halves]
+    joined = "".join(file.to_csv(index=False) for file in files)
+    assert_holds(read(written(joined), axes=["time", "batch"], dt=1), [*halves[0], *halves[1]])

@@ -66,6 +66,19 @@ def test_an_accent_is_one_label_however_it_is_composed():
     assert sequences(states(TABLE.assign(state=mixed))) == as_sequences(labels)
 
 
+@pytest.mark.parametrize("later", [0, 3])
+def test_joined_files_may_use_the_same_tracks_and_times(later):
+    parts = STATES.reshape(2, 2, 150)
+    track, time = np.repeat([1, 2], 150), np.tile(TIMES[:150], 2)
+    files = [
+        pd.DataFrame({"track": track, "time": (time + start).round(2), "state": part.ravel()})
+        for part, start in zip(parts, (0, later), strict=True)
+    ]
+    data = states("".join(file.to_csv(index=False) for file in files))
+    assert sequences(data) == as_sequences(*parts.reshape(4, 150))
+    assert data.dt == pytest.approx(0.04)
+
+
 def test_a_frame_rate_that_changes_is_refused():
     times = np.where(TABLE.frame < 400, 0.04, 0.08).cumsum()
     with pytest.raises(InputError, match="uneven"):

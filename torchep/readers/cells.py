@@ -10,27 +10,17 @@ import numpy as np
 import pandas as pd
 
 from torchep.errors import InputError
+from torchep.limits import MAX_FRAMES
 from torchep.readers.dates import as_times
 from torchep.readers.guards import excerpt
 from torchep.readers.table import Table
 from torchep.readers.views import floats
 
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!")
+_NOTHING = ("", "NaN", "-NaN", "NA", "N/A", "<NA>", "NaT", "null", "None", "-", "--", "–", "—")
 MISSING = frozenset(
     spelling
-    for word in (
-        "",
-        "NaN",
-        "-NaN",
-        "NA",
-        "N/A",
-        "<NA>",
-        "NaT",
-        "null",
-        "None",
-        *("-", "--", "–", "—"),
-        *_SPREADSHEET_ERRORS,
-    )
+    for word in (*_NOTHING, *_SPREADSHEET_ERRORS)
     for spelling in (word, word.lower(), word.upper())
 )
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.I | re.A)
@@ -56,21 +46,21 @@ def to_number(text: str, decimal: str = ".", *, sure: bool = False) -> float | N
 
 
 class CellTable(Table):
-    """A table in memory. A column is converted, and text in it refused, only when it is used."""
+    """A table in memory. A column is converted, and text in it refused, only when it is used.
+
+    Attributes:
+        lines: the line of each row in a text file.
+        decimal: the decimal mark of numbers that are held as text.
+        sure: the user stated that mark.
+    """
 
     in_memory = True
 
     def __init__(
-        self,
-        headings: Sequence[str],
-        series: Sequence[pd.Series],
-        format: str,
-        lines: np.ndarray | None = None,
-        decimal: str = ".",
-        sure: bool = False,
+        self, headings: Sequence[str], series: Sequence[pd.Series], format: str, lines: Any = None
     ) -> None:
         super().__init__(headings, [len(series[0]) if series else 0], format)
-        self.series, self.lines, self.decimal, self.sure = list(series), lines, decimal, sure
+        self.series, self.lines, self.decimal, self.sure = list(series), lines, ".", False
         self._origin: pd.Timestamp | None = None
         self._converted: dict[tuple[str, int], np.ndarray] = {}
 
@@ -80,7 +70,7 @@ class CellTable(Table):
                 self._converted["numbers", column] = self._convert(column)
         return np.column_stack([self._converted["numbers", c][start:stop] for c in columns])
 
-    def times(self, column: int, start: int, stop: int) -> np.ndarray:
+    def times(self, column: int, start: int = 0, stop: int = MAX_FRAMES) -> np.ndarray:
         if ("numbers", column) not in self._converted and not self.is_numeric(column):
             if (times := as_times(self.series[column], self.decisions)) is not None:
                 if times.dtype.kind == "M":
@@ -94,7 +84,7 @@ class CellTable(Table):
                 self._converted["numbers", column] = numbers
         return self.column(column, start, stop)
 
-    def labels(self, column: int, start: int, stop: int) -> np.ndarray:
+    def labels(self, column: int, start: int = 0, stop: int = MAX_FRAMES) -> np.ndarray:
         if ("labels", column) not in self._converted:
             series = self.series[column]
             if series.dtype.kind in "fiub":
@@ -157,15 +147,13 @@ class CellTable(Table):
 
     def stacked(self, columns: list[int], keys: list[int]) -> "CellTable":
         """Return a table with these columns as its tracks, each beside a copy of the ``keys``."""
-        parts = [
-            [self.series[c] for c in columns],
-            *([self.series[k]] * len(columns) for k in keys),
-        ]
-        series = [pd.concat(part, ignore_index=True) for part in parts]
+        stacks = [columns, *([key] * len(columns) for key in keys)]
+        series = [pd.concat([self.series[c] for c in stack], ignore_index=True) for stack in stacks]
         lines = None if self.lines is None else np.tile(self.lines, len(columns))
         headings = ["", *(self.headings[key] for key in keys)]
-        table = CellTable(headings, series, self.format, lines, self.decimal, self.sure)
-        table.lengths, table.chosen = np.full(len(columns), self.rows), [0]
+        table = CellTable(headings, series, self.format, lines)
+        table.decimal, table.sure = self.decimal, self.sure
+        table.lengths, table.chosen = np.tile(self.lengths, len(columns)), [0]
         table.notes, table.decisions, table.stated = self.notes, self.decisions, self.stated
         table.units[1:] = [self.units[key] for key in keys]
         table.kinds = {i: self.kind(key) for i, key in enumerate(keys, 1)}
@@ -200,18 +188,13 @@ class CellTable(Table):
                 f"The times in {self.title(column)}, such as '{cell}', are not all numbers or "
                 "dates. Write dates as 2020-01-31 13:00:00, or give --time_column none and --dt."
             )
-        marks = any(to_number(cell, m, sure=True) is not None for m in ".,") and re.search(
-            "[.,]", cell
-        )
+        remedy = "choose other columns with --columns"
+        if any(to_number(cell, m, sure=True) is not None for m in ".,") and re.search("[.,]", cell):
+            remedy = f"state the decimal mark with --decimal (it was taken to be '{self.decimal}')"
         return InputError(
             f"{self.place(row).capitalize()}, {self.title(column)}, holds '{cell}', which is not "
             f"a number. If it marks a lost point, give --missing {shlex.quote(cell)}. Otherwise "
-            "correct it, or "
-            + (
-                f"state the decimal mark with --decimal (it was taken to be '{self.decimal}')."
-                if marks
-                else "choose other columns with --columns."
-            )
+            f"correct it, or {remedy}."
         )
 
 

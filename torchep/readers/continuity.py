@@ -72,15 +72,11 @@ def steps_of(track: np.ndarray, clock: np.ndarray | None) -> RowPairs:
     tracks, rises = np.diff(track[rows]), np.diff(time[rows])
     linked, shared = tracks == 0, np.zeros(len(rows), bool)
     if clock is not None:
-        shared = shared_rows(linked & (rises == 0))[: len(rows)]
+        tied = np.flatnonzero(linked & (rises == 0))
+        shared[tied] = shared[tied + 1] = True
         linked &= ~shared[:-1] & ~shared[1:] & (rises < 1.75 * (typical_step(rises[linked]) or 0))
     counted = np.cumsum(tracks != 0)
     return RowPairs(rows[:-1][linked], rows[1:][linked], counted[linked], int(shared.sum()))
-
-
-def shared_rows(same_as_next: np.ndarray) -> np.ndarray:
-    """Which rows equal a neighbour, given which equal the next."""
-    return np.append(same_as_next, False) | np.append(False, same_as_next)
 
 
 def roughness(x: np.ndarray, steps: RowPairs) -> np.ndarray:

@@ -48,7 +48,6 @@ class Rival:
 
 def checked_roles(table: Table, options: ReadOptions) -> Roles:
     """Return the roles of a table's columns. What the motion decided goes into its decisions."""
-    decisions = table.decisions
     tracks = clock = None
     for _ in range(_MOST_CHANGES):
         roles = find_roles(table, options, tracks, clock)
@@ -58,23 +57,23 @@ def checked_roles(table: Table, options: ReadOptions) -> Roles:
             break
         new_tracks, new_clock = rival.tracks != roles.tracks, rival.clock != roles.clock
         named_clock = roles.clock is not None and not roles.guessed
-        chosen_clock = roles.clock is not None and roles.clock in _chosen_clocks(roles, options)
-        finding, remedy = _describe(table, roles, rival)
-        if (new_tracks and options.track_column is not None) or (
-            new_clock and (chosen_clock or switched_off(options.frame_column))
-        ):
+        option = options.time_column if roles.frame is None else options.frame_column
+        chosen_clock = roles.clock in roles.keys and option is not None
+        fixed_clock = chosen_clock or switched_off(options.frame_column)
+        finding, remedy = _finding(table, roles, rival), _as_options(table, roles, rival, rival)
+        if (new_tracks and options.track_column is not None) or (new_clock and fixed_clock):
             if sample.steps.shared > len(sample.steps):
                 raise InputError(f"{finding} Give {remedy}.")
-            decisions.append(f"{finding} The options overrule that; {remedy} would use it.")
+            table.decisions.append(f"{finding} The options overrule that; {remedy} would use it.")
             break
         if rival.evidence < Certainty.CERTAIN or (new_clock and named_clock):
-            kept = _as_options(table, roles, roles.tracks, roles.clock, new_tracks, new_clock)
+            kept = _as_options(table, roles, rival, roles)
             raise InputError(f"{finding} If that is so, give {remedy}. If not, give {kept}.")
-        decisions.append(f"{finding} It was read that way.")
+        table.decisions.append(f"{finding} It was read that way.")
         tracks, clock = rival.tracks or None, rival.clock if new_clock else clock
     refuse_suspects(table, roles)
     if len(sample.steps) >= FEWEST_STEPS:
-        decisions += sample.remaining_doubts()
+        table.decisions += sample.remaining_doubts()
         if table.in_memory and not roles.asked and not options._all_columns:
             likeness.check_coordinates(table, roles, sample.unused, sample.steps, sample.rows)
     return roles
@@ -88,16 +87,13 @@ class MotionCheck:
         self.unused = table.unused([*roles.keys, *roles.coordinates])
         many = table.in_memory and (self.unused or roles.left_over)
         self.rows = min(table.rows, _MANY_ROWS if many else _FEW_ROWS)
-        self.labels = cache(partial(table.labels, start=0, stop=self.rows))
-        self.times = cache(partial(table.times, start=0, stop=self.rows))
+        self.times = cache(partial(table.times, stop=self.rows))
+        self.track_of = partial(table.track_labels, stop=self.rows)
         self.moving = roles.coordinates[:_MOST_COORDINATES]
         x = table.numbers(self.moving, 0, self.rows)
         self.x = without_lost(x, options).astype(np.float64)
         readable = roles.clock != roles.overruled or table.is_clean(roles.clock or 0)
         self.steps = self.steps_of(roles.tracks, roles.clock if readable else None)
-
-    def track_of(self, tracks: list[int]) -> np.ndarray:
-        return self.table.full_labels(tracks, self.rows)
 
     def steps_of(self, tracks: list[int], clock: int | None) -> RowPairs:
         times = None if clock is None else self.times(clock)
@@ -129,9 +125,7 @@ class MotionCheck:
             # Labels that take turns rise and start again, as frame numbers do.
             yield from self._judge(sorted([*roles.tracks, roles.clock]), None)
         if rough or roles.clock is None or roles.guessed:
-            clocks = [c for c in (pool if rough else self.unused) if self._may_count(c)][
-                :_MOST_CANDIDATES
-            ]
+            clocks = [*filter(self._may_count, pool if rough else self.unused)][:_MOST_CANDIDATES]
             for c in clocks:
                 yield from self._judge(roles.tracks, c)
         if roles.clock is None and np.fmin.reduce(self.roughness) > SCRAMBLED:
@@ -151,12 +145,9 @@ class MotionCheck:
     def _may_count(self, column: int) -> bool:
         """Whether a column's distinct values are evenly spaced, as those of a clock are."""
         try:
-            times = self.times(column)
+            return guess.is_grid(self.times(column), self.track_of(self.roles.tracks))
         except InputError:
             return False
-        track = self.track_of(self.roles.tracks)
-        first = times[track == track[np.isnan(track).argmin()]]
-        return guess.is_grid(times) or guess.is_grid(first)
 
     def _may_be_inexact_time(self, column: int) -> bool:
         """Whether a column could order the rows. Sorting by a copy of a position smooths it too."""
@@ -169,14 +160,10 @@ class MotionCheck:
 
     def _changes_at_jumps(self, column: int) -> bool:
         """A quick test that needs no sorting, and spares most columns the full one."""
-        labels, steps = self.labels(column), self.steps
+        labels, steps = self.table.labels(column, 0, self.rows), self.steps
         changes = labels[steps.first] != labels[steps.second]
-        suspects, ordinary = (
-            steps.where(part).some().moves(self.x) for part in (changes, ~changes)
-        )
-        if len(ordinary) < FEWEST_STEPS:
-            return True
-        return continuity.are_jumps(suspects, ordinary) > Certainty.NONE
+        suspects, usual = (steps.where(part).some().moves(self.x) for part in (changes, ~changes))
+        return len(usual) < FEWEST_STEPS or continuity.are_jumps(suspects, usual) > Certainty.NONE
 
     def _judge(self, tracks: list[int], clock: int | None) -> Iterator[Rival]:
         """The given reading, if it is better than the present one."""
@@ -188,6 +175,7 @@ class MotionCheck:
         if len(steps) < max(len(present) / 2, 1) or steps.shared > max(present.shared, len(steps)):
             return
         roughness = continuity.roughness(x, steps.where(slice(_FEW_ROWS)))
+        least = np.fmin.reduce(roughness)
         moves, removed = steps.moves(x), present.absent_from(steps)
         evidence = continuity.are_jumps(removed.moves(x), moves)
         gained = len(steps.absent_from(present))
@@ -195,15 +183,12 @@ class MotionCheck:
         unshares &= clock == roles.clock or (roles.guessed and tracks != roles.tracks)
         if unshares:
             # The present steps may be too few to judge, but the rows cannot be one track.
-            smooth = np.fmin.reduce(roughness) < SMOOTH and not (roughness > SCRAMBLED).any()
-            if (
-                len(steps) >= 5 * FEWEST_STEPS
-                and np.fmin.reduce(roughness) > SCRAMBLED > self._as_written
-            ):
+            smooth = least < SMOOTH and not (roughness > SCRAMBLED).any()
+            if len(steps) >= 5 * FEWEST_STEPS and least > SCRAMBLED > self._as_written:
                 return
             certain = smooth and len(steps) >= FEWEST_STEPS
             evidence = Certainty.CERTAIN if certain else Certainty.LIKELY
-        elif gained and not np.fmin.reduce(roughness) < SCRAMBLED:
+        elif gained and not least < SCRAMBLED:
             return
         elif evidence and clock == roles.clock and self._comes_back(tracks, removed, gained):
             # A state, such as folded or unfolded, also changes where the position jumps. But then
@@ -265,40 +250,27 @@ class MotionCheck:
         return None
 
 
-def _chosen_clocks(roles: Roles, options: ReadOptions) -> list[int | None]:
-    pairs = ((roles.time, options.time_column), (roles.frame, options.frame_column))
-    return [column for column, option in pairs if option is not None]
-
-
-def _describe(table: Table, roles: Roles, rival: Rival) -> tuple[str, str]:
-    """What was found, and the options that would read the table that way."""
-    new_tracks, new_clock = rival.tracks != roles.tracks, rival.clock != roles.clock
+def _finding(table: Table, roles: Roles, rival: Rival) -> str:
     labels = " and ".join(table.title(c) for c in rival.tracks if c not in roles.tracks)
-    if new_clock and rival.clock is not None:
-        within = f" within each value of {labels}" * new_tracks
-        finding = (
+    if rival.clock is not None and rival.clock != roles.clock:
+        within = f" within each value of {labels}" * (rival.tracks != roles.tracks)
+        return (
             f"The motion is continuous only when the rows are ordered by "
             f"{table.title(rival.clock)}{within}, so that seems to be the clock."
         )
-    elif rival.unshares:
-        finding = f"Rows of one time differ in {labels}, which seems to tell tracks apart."
-    else:
-        finding = f"Positions jump where {labels} changes, so it seems to tell tracks apart."
-    return finding, _as_options(table, roles, rival.tracks, rival.clock, new_tracks, new_clock)
+    if rival.unshares:
+        return f"Rows of one time differ in {labels}, which seems to tell tracks apart."
+    return f"Positions jump where {labels} changes, so it seems to tell tracks apart."
 
 
-def _as_options(
-    table: Table,
-    roles: Roles,
-    tracks: list[int],
-    clock: int | None,
-    with_tracks: bool,
-    with_clock: bool,
-) -> str:
-    words = [f"--track_column {table.typed(*tracks) if tracks else 'none'}"] * with_tracks
-    if with_clock and clock is None:
+def _as_options(table: Table, roles: Roles, rival: Rival, reading: Roles | Rival) -> str:
+    """The options that choose one ``reading`` of the two, wherever they differ."""
+    words, tracks, clock = [], reading.tracks, reading.clock
+    if rival.tracks != roles.tracks:
+        words.append(f"--track_column {table.typed(*tracks) if tracks else 'none'}")
+    if rival.clock != roles.clock and clock is None:
         words.append("--frame_column none")
-    elif with_clock and clock is not None:
+    elif rival.clock != roles.clock and clock is not None:
         whole = clock != roles.time and guess.is_whole(table.times(clock, 0, _FEW_ROWS))
         key, other = ("frame", "time") if whole else ("time", "frame")
         words.append(f"--{key}_column {table.typed(clock)}")

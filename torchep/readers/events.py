@@ -18,7 +18,7 @@ from torchep.readers.options import ReadOptions
 from torchep.readers.prepare import Recording
 from torchep.readers.roles import Roles
 from torchep.readers.spans import Spans, excess
-from torchep.readers.state_roles import FEW_REPEATS, Neighbours
+from torchep.readers.state_roles import Neighbours
 from torchep.readers.stated import stated_step
 from torchep.readers.states import jump_columns, state_values
 from torchep.readers.table import Table, combined
@@ -67,7 +67,6 @@ class StateRows:
         self, table: Table, roles: Roles, spans: Spans, codes: np.ndarray, options: ReadOptions
     ) -> None:
         self.table, self.spans, self.options, self.all_codes = table, spans, options, codes
-        self.overruled = roles.overruled
         self._arrange(roles)
         if roles.guessed and not self.on_grid and not self._agreement():
             self._ask_about(self.clock, "rises as a time does", "time_column")
@@ -76,7 +75,7 @@ class StateRows:
             self.roles = replace(roles, overruled=None)
         if self.durations is None and not (self.on_grid or self.repeats or options.dwell_column):
             self._find_other_end()
-        self.kind = self._kind()
+        self.kind = self._kind(roles.overruled)
 
     def _find_other_end(self) -> None:
         """Take a column of any name for the events' starts, ends or durations, if it is that."""
@@ -89,19 +88,17 @@ class StateRows:
                     continue
                 self.durations = found[self.rows].astype(np.float64)
                 ends, misfit = self._agreement() or (False, self.inside)
+                fits = np.count_nonzero(misfit) < self.inside.sum() / 10
                 # A time since the row before says nothing on whose dwell it is.
-                if np.count_nonzero(misfit) < self.inside.sum() / 10 and not (
-                    ends and role == "dwell"
-                ):
+                if fits and not (ends and role == "dwell"):
                     table.decisions.append(f"The times show that {table.title(c)} is the {role}.")
                     return
         self.spans, self.durations = spans, None
 
     def _arrange(self, roles: Roles) -> None:
-        table, self.roles = self.table, roles
-        self.clock = roles.frame if roles.time is None else roles.time
-        times = None if self.clock is None else table.times(self.clock, 0, table.rows)
-        track = table.full_labels(roles.tracks, table.rows)
+        table, self.roles, self.clock = self.table, roles, roles.timer
+        times = None if self.clock is None else table.times(self.clock)
+        track = table.track_labels(roles.tracks)
         self.rows = rows = in_order(track, times)
         self.track, self.codes = track[rows], self.all_codes[rows]
         self.times = np.arange(len(rows)) if times is None else times[rows].astype(np.float64)
@@ -109,14 +106,13 @@ class StateRows:
         self.durations = None if durations is None else durations[rows].astype(np.float64)
         self.inside = np.append(np.diff(self.track) == 0, False)
         self.steps = np.where(self.inside, np.diff(self.times, append=np.nan), np.nan)
-        changes = np.diff(self.codes, append=np.nan)[self.inside]
-        self.repeats = bool(np.sum(changes == 0) > FEW_REPEATS * np.isfinite(changes).sum())
+        self.repeats = Neighbours.of(self.codes, self.track, None).persist
         steps = self.steps[self.inside]
         ratios = steps / np.median(steps) if len(steps) else np.ones(1)
         self.even = bool((np.abs(ratios - 1) < 0.25).all())
         self.on_grid = bool(np.mean(np.abs(ratios - 1) < 0.5) > 0.5 > 10 * np.mean(ratios < 0.5))
 
-    def _kind(self) -> str:
+    def _kind(self, overruled: int | None) -> str:
         table, roles, durations = self.table, self.roles, self.durations
         agreed = self._agreement()
         # A clock that is even while the durations differ only counts the events.
@@ -134,7 +130,7 @@ class StateRows:
             return "frames"
         if self.clock is None or (counts and self.even):
             pair = jump_columns(table) or ()
-            unused = table.unused([*roles.keys, *roles.coordinates, *pair, self.overruled])
+            unused = table.unused([*roles.keys, *roles.coordinates, *pair, overruled])
             dwells = (c for c in unused if table.is_clean(c) and np.nanmin(table.column(c)) >= 0)
             self._ask_about(next(dwells, None), "may hold the dwell times", "dwell_column")
             return "frames"
@@ -218,17 +214,14 @@ class StateRows:
         table, rows, clock = self.table, self.rows, self.clock or 0
         if len(rows) < table.rows:
             row = int(np.setdiff1d(np.arange(table.rows), rows)[0])
-            c = next(
-                (c for c in self.roles.tracks if np.isnan(table.labels(c, row, row + 1))), clock
-            )
+            c = next((c for c in self.roles.tracks if np.isnan(table.labels(c)[row])), clock)
             raise InputError(
                 f"There is no {'time' if c == clock else 'track'} in {table.place(row)}, "
                 f"{table.title(c)}. Fill it in, or delete the row."
             )
         back = np.flatnonzero((np.diff(rows) < 0) & self.inside[:-1])
         if len(back) and not self.listed and not self._agreement():
-            written = Neighbours.of(self.all_codes, self.track[np.argsort(rows)], None)
-            jumps = written.repeats <= FEW_REPEATS * written.pairs
+            jumps = not Neighbours.of(self.all_codes, self.track[np.argsort(rows)], None).persist
             listed = f" If the times are dwells, give --dwell_column {table.typed(clock)}."
             # Sorting is right if it is what turns the rows into jumps.
             if jumps or self.repeats:
@@ -236,8 +229,7 @@ class StateRows:
                     f"The events are out of order: time runs backwards at "
                     f"{table.place(rows[back[0]])}. Sort the rows by time or, if a new track "
                     "begins there, name the column of tracks with --track_column."
-                    + listed
-                    * (jumps and self.repeats)
+                    f"{listed if jumps and self.repeats else ''}"
                 )
         if self.durations is not None and len(negative := np.flatnonzero(self.durations < 0)):
             raise InputError(
@@ -278,9 +270,8 @@ class StateRows:
         if (agreed := self._agreement()) is None or (agreed[1] < 0).any():
             problem = "Most events do not last until the next one"
             if agreed is not None:
-                problem = (
-                    f"The event in {table.place(self.rows[agreed[1].argmin()])} overlaps the next"
-                )
+                row = self.rows[agreed[1].argmin()]
+                problem = f"The event in {table.place(row)} overlaps the next"
             raise InputError(
                 f"{problem}, going by {table.title(clock)} and the durations. If they belong to "
                 "several tracks, name their column with --track_column. If each state lasts until "

@@ -10,12 +10,10 @@ _ENOUGH_ROWS = 2**14
 def resolution(times: np.ndarray) -> np.ndarray:
     """How coarsely each stamp may have been rounded, as a decimal or as a float."""
     spacing = np.spacing(np.abs(times)).astype(np.float64)
-    found = spacing.copy()
-    wide = times.astype(np.float64)
-    with np.errstate(all="ignore"):
-        for unit in 10.0 ** np.arange(-12, 7):
-            multiple = np.abs(wide - np.round(wide / unit) * unit) <= 2 * spacing
-            found = np.where(multiple, np.maximum(found, unit), found)
+    found, wide = spacing, times.astype(np.float64)
+    for unit in 10.0 ** np.arange(-12, 7):
+        multiple = np.abs(wide - np.round(wide / unit) * unit) <= 2 * spacing
+        found = np.where(multiple, np.maximum(found, unit), found)
     return found
 
 
@@ -49,10 +47,13 @@ def is_count(values: np.ndarray) -> bool:
     return bool((np.diff(np.sort(values)) == 1).all())
 
 
-def is_grid(values: np.ndarray) -> bool:
-    """Whether there are many distinct values, and they are evenly spaced."""
-    distinct = np.unique(values[np.isfinite(values)].astype(np.float64))
-    return len(distinct) >= 5 and _mostly_even(np.diff(distinct), 0.5)
+def is_grid(values: np.ndarray, track: np.ndarray) -> bool:
+    """Whether there are many distinct values, evenly spaced: in all, or in the first track."""
+    for part in (values, values[track == track[np.isnan(track).argmin()]]):
+        distinct = np.unique(part[np.isfinite(part)].astype(np.float64))
+        if len(distinct) >= 5 and _mostly_even(np.diff(distinct), 0.5):
+            return True
+    return False
 
 
 def is_clock(values: np.ndarray, track: np.ndarray) -> bool:
@@ -68,9 +69,7 @@ def is_clock(values: np.ndarray, track: np.ndarray) -> bool:
         return True
     # A clock that starts again falls far; a walker on a lattice falls as it rises.
     falls = -intervals[intervals < 0]
-    if _mostly_even(intervals, 0.6) and (
-        len(falls) == 0 or falls.min() > 1.5 * np.median(intervals)
-    ):
+    if _mostly_even(intervals, 0.6) and (falls > 1.5 * np.median(intervals)).all():
         return True
     if within.all():
         intervals = np.diff(np.sort(values))

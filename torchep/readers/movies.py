@@ -100,7 +100,7 @@ class Movie(Table):
 
     def _stretches(self, options: ReadOptions) -> Stretches:
         """Cut the frames at their gaps. Any stamps then state the time step."""
-        track = self.track_of(0, self.rows)
+        track = self.track_labels()
         if self._stamps is None:
             return Stretches.of(track, self._numbers)
         (stamps, unit, origin), overruled = self._stamps, switched_off(options.time_column)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -56,13 +57,17 @@ class Roles:
         """The column that orders the rows."""
         return next((c for c in (self.frame, self.time, self.overruled) if c is not None), None)
 
+    @property
+    def timer(self) -> int | None:
+        """The column that measures intervals. Times do so better than frames."""
+        return self.frame if self.time is None else self.time
+
 
 def find_roles(
     table: Table, options: ReadOptions, tracks: list[int] | None = None, clock: int | None = None
 ) -> Roles:
     """The roles that options, names and values suggest, given any ``tracks`` and ``clock``."""
     kinds = _kinds(table)
-    every = list(kinds)
     asked = table.chosen
     if asked is None:
         asked = [table.find(c, "columns") for c in options._named_columns]
@@ -72,8 +77,8 @@ def find_roles(
     _named_keys(table, kinds, roles, options, tracks)
     if clock is not None:
         _take_as_clock(table, clock, roles, options)
-    roles.likelihoods = [c for c in every if kinds[c] == "likelihood" and c not in asked]
-    free = [c for c in every if c not in asked + roles.keys and table.is_numeric(c)]
+    roles.likelihoods = [c for c in kinds if kinds[c] == "likelihood" and c not in asked]
+    free = [c for c in kinds if c not in asked + roles.keys and table.is_numeric(c)]
     whole = options._all_columns
     spatial = [] if asked or whole else _spatial(table, free, kinds)
     # Beside named coordinates, other named columns are measurements that need no look.
@@ -93,8 +98,10 @@ def find_roles(
     if not asked and not named and len(unknown) > MAX_DIMENSIONS + len(KEYS):
         check_count(len(unknown), MAX_DIMENSIONS, "coordinates", "Choose fewer with --columns.")
     if not clocked and not roles.tracks and options.track_column is None:
-        texts = [c for c in every if not table.is_numeric(c) and c not in asked]
-        roles.suspects += [c for c in texts if _is_text_label(table, c)]
+        for c in (c for c in kinds if not table.is_numeric(c) and c not in asked):
+            labels = table.labels(c, 0, _SAMPLE_VALUES)
+            if not np.isnan(labels).any() and guess.is_label(labels, []):
+                roles.suspects.append(c)
     try:
         counters = _guess_keys(table, unknown, kinds, roles, options, strict=not named)
         if not asked:
@@ -142,7 +149,7 @@ def _kinds(table: Table) -> dict[int, str | None]:
             kinds[c] = "index" if "frame" in kinds.values() else "frame"
         elif kinds[c] == "time" and timed and plain(table.units[c]) not in SECONDS:
             kinds[c] = "index" if table.units[c] or table.same(timed[0], c) else "time"
-        elif kinds[c] in ("track", "label") and _has_fractions(table, c):
+        elif kinds[c] in ("track", "label") and table.is_measured(c, 1000):
             kinds[c] = None  # A column called "bead" may hold the bead's position.
         elif name == "row" and {"col", "column"} & set(names):
             kinds[c] = None  # The row of an image, not of the table.
@@ -161,10 +168,7 @@ def _named_keys(
     options: ReadOptions,
     tracks: list[int] | None,
 ) -> None:
-    given = {key: getattr(options, f"{key}_column") for key in ("time", "frame")}
-    for key, wanted in given.items():
-        if wanted is not None and not switched_off(wanted):
-            setattr(roles, key, table.find(wanted, f"{key}_column"))
+    roles.time, roles.frame = (table.find_key(options, o) for o in ("time_column", "frame_column"))
     roles.tracks = tracks or asked_tracks(table, options.track_column)
     if len(set(roles.keys)) < len(roles.keys):
         raise InputError("One column cannot be two of time, frame and track. Leave one option out.")
@@ -175,7 +179,7 @@ def _named_keys(
 
     if switched_off(options.time_column):
         roles.overruled = next(iter(called("time")), None)
-    for key in (key for key, wanted in given.items() if wanted is None):
+    for key in (key for key in ("time", "frame") if getattr(options, f"{key}_column") is None):
         found = called(key)
         if key == "frame":
             found = [c for c in found if table.is_numeric(c)]
@@ -187,16 +191,14 @@ def _named_keys(
             )
         setattr(roles, key, found[0] if found else None)
     if options.track_column is None and tracks is None:
+        rows = min(table.rows, _SAMPLE_VALUES)
+        count = partial(table.count_labels, rows=rows)
         labels = [c for c in called("label") if c not in roles.coordinates]
-        found = called("track") or [c for c in labels if _repeats(table, c)]
-        if found:
-            roles.tracks = (
-                [max(found, key=lambda c: _distinct_labels(table, [c]))] if found[1:] else found
-            )
-        # A column that never changes within a track, such as its movie, adds nothing.
-        others = [c for c in found if c not in roles.tracks]
-        count = _distinct_labels(table, roles.tracks) if others else 0
-        roles.suspects = [c for c in others if _distinct_labels(table, [*roles.tracks, c]) > count]
+        if found := called("track") or [c for c in labels if 1 < count(c) <= 0.75 * rows]:
+            track = max(found, key=count) if found[1:] else found[0]
+            # A column that never changes within a track, such as its movie, adds nothing.
+            roles.suspects = [c for c in found if c != track and count(track, c) > count(track)]
+            roles.tracks = [track]
 
 
 def asked_tracks(table: Table, wanted: str | int | None) -> list[int]:
@@ -206,15 +208,10 @@ def asked_tracks(table: Table, wanted: str | int | None) -> list[int]:
     return [table.find(w, "track_column") for w in ([wanted] if whole else str(wanted).split(","))]
 
 
-def _distinct_labels(table: Table, columns: list[int]) -> int:
-    return len(np.unique(table.track_labels(columns, 0, min(table.rows, _SAMPLE_VALUES))))
-
-
 def _take_as_clock(table: Table, column: int, roles: Roles, options: ReadOptions) -> None:
     roles.guessed = True
     times = table.times(column, 0, _SAMPLE_VALUES)
-    track = table.track_labels(roles.tracks, 0, len(times))
-    even = guess.is_grid(times) or guess.is_grid(times[track == track[0]])
+    even = guess.is_grid(times, table.track_labels(roles.tracks, 0, len(times)))
     if even and guess.is_whole(times) and options.frame_column is None:
         roles.frame = column
     elif even and options.time_column is None:
@@ -223,18 +220,6 @@ def _take_as_clock(table: Table, column: int, roles: Roles, options: ReadOptions
         roles.unitless = named and table.units[column] != "s"
     else:
         roles.overruled = column
-
-
-def _has_fractions(table: Table, column: int) -> bool:
-    if not table.is_clean(column):
-        return False
-    values = table.column(column, 0, 1000)
-    return not guess.is_whole(values) and len(np.unique(values)) > len(values) / 2
-
-
-def _repeats(table: Table, column: int) -> bool:
-    labels = table.labels(column, 0, min(table.rows, _SAMPLE_VALUES))
-    return 1 < len(np.unique(labels)) <= 0.75 * len(labels)
 
 
 def _distinct(table: Table, columns: list[int]) -> list[int]:
@@ -297,14 +282,11 @@ def _guess_keys(
         return []
     rows = min(table.rows, max(_SAMPLE_VALUES // len(columns), 256))
     sample = dict(zip(columns, table.numbers(columns, 0, rows).T, strict=True))
-    track = table.track_labels(roles.tracks, 0, rows)
-    track = np.nan_to_num(track, nan=-1)
-    with np.errstate(all="ignore"):
-        labels = _labels(table, sample, roles)
-        clocks = [c for c in columns if c not in labels and guess.is_clock(sample[c], track)]
-    if labels and len(table.lengths) == 1 and options.track_column is None:
-        roles.suspects += [] if roles.tracks else labels
+    track = np.nan_to_num(table.track_labels(roles.tracks, 0, rows), nan=-1)
+    labels = _labels(table, sample, roles, rows)
+    clocks = [c for c in columns if c not in labels and guess.is_clock(sample[c], track)]
     if not roles.tracks and len(table.lengths) == 1:
+        roles.suspects += labels if options.track_column is None else []
         clocks += [c for c in columns if kinds[c] == "index" and c not in clocks]
     counters = labels + _assign_clocks(table, {c: sample[c] for c in clocks}, roles, options)
     if strict and not roles.asked and not options._all_columns:
@@ -312,15 +294,10 @@ def _guess_keys(
     return counters
 
 
-def _is_text_label(table: Table, column: int) -> bool:
-    labels = table.labels(column, 0, min(table.rows, _SAMPLE_VALUES))
-    return not np.isnan(labels).any() and guess.is_label(labels, [])
-
-
-def _labels(table: Table, sample: dict[int, np.ndarray], roles: Roles) -> list[int]:
+def _labels(table: Table, sample: dict[int, np.ndarray], roles: Roles, rows: int) -> list[int]:
+    track = table.track_labels(roles.tracks, 0, rows)
     if roles.tracks:
         # What never changes within a track describes the track, and is no position.
-        track = table.track_labels(roles.tracks, 0, len(next(iter(sample.values()))))
         _, first, which = np.unique(track, return_index=True, return_inverse=True)
         fixed = [c for c, v in sample.items() if np.array_equal(v, v[first][which], equal_nan=True)]
         return [c for c in fixed if np.ptp(sample[c]) != 0]
@@ -328,10 +305,9 @@ def _labels(table: Table, sample: dict[int, np.ndarray], roles: Roles) -> list[i
     if len(whole) > _MOST_LABEL_CANDIDATES:
         whole = whole[:3] + whole[-3:]
     others = dict(list(sample.items())[:_MOST_LABEL_CANDIDATES] + list(sample.items())[-3:])
-    rows = len(next(iter(sample.values())))
     others |= {c: table.times(c, 0, rows) for c in (roles.time, roles.frame) if c is not None}
     if len(table.lengths) > 1:
-        inside = np.diff(table.track_of(0, rows)) == 0
+        inside = np.diff(track) == 0
         return [c for c in whole if not np.nan_to_num(np.diff(sample[c]))[inside].any()]
     return [c for c in whole if guess.is_label(sample[c], [v for o, v in others.items() if o != c])]
 
@@ -363,8 +339,7 @@ def _assign_clocks(
                 "the time. Name it with --time_column, and any coordinates with --columns."
             )
         roles.time, roles.guessed = times[0], True
-        heading = table.headings[roles.time]
-        roles.unitless = bool(heading) and table.kind(roles.time) != "index"
+        roles.unitless = bool(table.headings[times[0]]) and table.kind(times[0]) != "index"
     elif times and roles.overruled is None and switched_off(options.time_column):
         roles.overruled = times[0]
     if frames and roles.time is None and roles.frame is None and options.frame_column is None:
@@ -382,8 +357,7 @@ def _assign_clocks(
 
 def _refuse_likelihood(table: Table, sample: dict[int, np.ndarray]) -> None:
     suspects = [c for c, values in sample.items() if guess.is_probability(values)]
-    with np.errstate(invalid="ignore"):
-        wider = sum(bool(((v < 0) | (v > 1)).any()) for v in sample.values())
+    wider = sum(bool(((v < 0) | (v > 1)).any()) for v in sample.values())
     if suspects and wider >= 2:
         raise InputError(
             f"The values in {table.title(suspects[0])} lie between 0 and 1, as likelihoods do. "

@@ -32,10 +32,10 @@ class Spans:
         start, end = (clock if c is None else c for c in (self.start, self.end))
         stated = None
         if self.dwell is not None:
-            stated = without_lost(table.times(self.dwell, 0, table.rows)[:, None], options)[:, 0]
+            stated = without_lost(table.times(self.dwell)[:, None], options)[:, 0]
         if clock is None or start is None or end is None or start == end:
             return stated
-        first, last = (table.times(c, 0, table.rows).astype(np.float64) for c in (start, end))
+        first, last = (table.times(c).astype(np.float64) for c in (start, end))
         if stated is not None and len(wrong := np.flatnonzero(excess(last - first, stated, last))):
             raise InputError(
                 f"In {table.place(wrong[0])}, {table.title(self.dwell or 0)} is not the time from "
@@ -56,7 +56,7 @@ def find_spans(table: Table, column: int, options: ReadOptions) -> Spans:
     clock = found.get("start", found.get("end"))
     kinds = set(map(table.kind, table.unused([column])))
     if clock is not None and "time" not in kinds and options.frame_column is None:
-        rises = 2 * np.count_nonzero(np.diff(table.labels(clock, 0, table.rows))) >= table.rows
+        rises = 2 * np.count_nonzero(np.diff(table.labels(clock))) >= table.rows
         if "frame" not in kinds or (rises and not _in_frames(table, clock)):
             table.kinds[clock] = "frame" if _in_frames(table, clock) else "time"
     if switched_off(options.dwell_column):
@@ -112,13 +112,13 @@ def _pair_rows(table: Any, column: int, options: ReadOptions) -> None:
         table.keep_rows(~points)
         words = words[~points]
     clocks = [c for c in table.unused([column]) if table.kind(c) == "time"]
-    if options.time_column is not None and not switched_off(options.time_column):
-        clocks = [table.find(options.time_column, "time_column")]
+    if (asked := table.find_key(options, "time_column")) is not None:
+        clocks = [asked]
     if "start" not in words or not clocks:
         return
     names = [c for c in table.unused([column]) if names_a_subject(table.headings[c])]
     keys = [*(asked_tracks(table, options.track_column) or names), column]
-    key, times = table.full_labels(keys, table.rows), table.times(clocks[0], 0, table.rows)
+    key, times = table.track_labels(keys), table.times(clocks[0])
     rows = np.lexsort((times, key))
     starts, stops = (rows[words[rows] == word] for word in ("start", "stop"))
     if not np.array_equal(key[starts], key[stops], equal_nan=True):

@@ -5,7 +5,7 @@ rows have times of their own, and that its states either persist, as in frames, 
 in events.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -39,6 +39,11 @@ class Neighbours:
         return cls(int(inside.sum()), int(shared), int(np.sum(changes[inside] == 0)))
 
     @property
+    def persist(self) -> bool:
+        """Whether states repeat too often for each row to be a jump."""
+        return self.repeats > FEW_REPEATS * self.pairs
+
+    @property
     def disorder(self) -> int:
         """A count that is least for the right tracks, whether the rows are frames or events."""
         return self.shared + min(self.repeats, self.pairs - self.repeats)
@@ -55,9 +60,9 @@ def state_roles(table: Table, column: int, codes: np.ndarray, options: ReadOptio
         if not names_a_subject(table.headings[label]):
             table.decisions.append(f"The states show that {table.title(label)} tells tracks apart.")
             unnamed = True
-    track, times = table.full_labels(roles.tracks, len(codes)), _times(table, roles, len(codes))
+    track, times = _keys(table, roles, len(codes))
     if not _are_unrelated(codes, Neighbours.of(codes, track, times)):
-        return replace(roles, suspects=[])
+        return roles
     guessed = roles.guessed and table.kind(clock := roles.clock or 0) != "feature"
     if guessed and not _are_unrelated(codes, Neighbours.of(codes, track, None)):
         table.kinds[clock] = "feature"  # The rows are in order as they are.
@@ -71,12 +76,13 @@ def state_roles(table: Table, column: int, codes: np.ndarray, options: ReadOptio
             "with --time_column and --track_column, where none says that there is no such column."
         )
     table.decisions.append(finding)
-    return replace(roles, suspects=[])
+    return roles
 
 
-def _times(table: Table, roles: Roles, rows: int) -> np.ndarray | None:
-    clock = roles.frame if roles.time is None else roles.time
-    return None if clock is None else table.times(clock, 0, rows)
+def _keys(table: Table, roles: Roles, rows: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the track and any time of the first ``rows``."""
+    times = None if roles.timer is None else table.times(roles.timer, 0, rows)
+    return table.track_labels(roles.tracks, 0, rows), times
 
 
 def _can_be_ordered(table: Table, columns: list[int], codes: np.ndarray) -> bool:
@@ -98,7 +104,7 @@ def _are_unrelated(codes: np.ndarray, found: Neighbours) -> bool:
 def _next_label(table: Table, roles: Roles, codes: np.ndarray) -> int | None:
     """Return the unused column that best tells further tracks apart. Refuse one that may do so."""
     rows = len(codes)
-    track, times = table.full_labels(roles.tracks, rows), _times(table, roles, rows)
+    track, times = _keys(table, roles, rows)
     unused = table.unused([*roles.keys, *roles.coordinates])
     candidates = [c for c in unused if table.kind(c) != "span" and table.may_label(c, rows)]
     candidates = [c for c in candidates if not _follows(table.labels(c, 0, rows), codes)]

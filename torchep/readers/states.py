@@ -43,7 +43,7 @@ def plainly_states(table: Table, named: bool = False) -> bool:
     called = _is_named(table, columns[0], f"(new|to|from)?{_STATE}")
     if not called and (named or table.is_numeric(columns[0])):
         return False
-    distinct = len(np.unique(table.labels(columns[0], 0, table.rows)))
+    distinct = table.count_labels(columns[0])
     repeated = 1 < distinct <= table.rows / _LEAST_REPEATS
     if named:
         return repeated and distinct <= _MOST_LEVELS
@@ -85,8 +85,9 @@ def jump_columns(table: Table) -> tuple[int, int] | None:
     if not before or not after or before == after:
         return None
     # Columns called "from" and "to" may hold times.
-    distinct = len(np.unique(table.labels(before[0], 0, table.rows)))
-    return (before[0], after[0]) if distinct <= max(table.rows / 2, 2) else None
+    return (
+        (before[0], after[0]) if table.count_labels(before[0]) <= max(table.rows / 2, 2) else None
+    )
 
 
 def state_values(table: Any, column: int) -> np.ndarray:

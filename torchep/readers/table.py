@@ -12,6 +12,7 @@ from torchep.limits import MAX_COLUMNS, MAX_FRAMES, MAX_TRACKS
 from torchep.readers.guards import check_count, counted, excerpt, listing
 from torchep.readers.guess import is_whole
 from torchep.readers.names import kind_of, matching, split_unit
+from torchep.readers.options import ReadOptions, switched_off
 from torchep.readers.stated import Stated
 
 
@@ -67,14 +68,14 @@ class Table(ABC):
     def numbers(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
         """(stop - start, len(columns)) floats, with NaN for empty cells."""
 
-    def column(self, column: int, start: int = 0, stop: int | None = None) -> np.ndarray:
-        stop = self.rows if stop is None else min(stop, self.rows)
-        return self.numbers([column], start, stop)[:, 0]
+    def column(self, column: int, start: int = 0, stop: int = MAX_FRAMES) -> np.ndarray:
+        """Return a column's numbers. As in a slice, ``stop`` may lie past the last row."""
+        return self.numbers([column], start, min(stop, self.rows))[:, 0]
 
-    def times(self, column: int, start: int, stop: int) -> np.ndarray:
+    def times(self, column: int, start: int = 0, stop: int = MAX_FRAMES) -> np.ndarray:
         return self.column(column, start, stop)
 
-    def labels(self, column: int, start: int, stop: int) -> np.ndarray:
+    def labels(self, column: int, start: int = 0, stop: int = MAX_FRAMES) -> np.ndarray:
         """Numbers that are equal, and ordered, as the column's values are."""
         return self.column(column, start, stop)
 
@@ -103,13 +104,21 @@ class Table(ABC):
                 f"Did not use {counted(len(unused), 'column')}: {listing(unused, 8)}."
             )
 
+    def count_labels(self, *columns: int, rows: int = MAX_FRAMES) -> int:
+        """Return how many values, or combinations of values, the first ``rows`` hold."""
+        return len(np.unique(combined([self.labels(c, 0, rows) for c in columns])))
+
+    def is_measured(self, column: int, rows: int) -> bool:
+        """Whether the first ``rows`` hold fractions that seldom repeat, as measurements do."""
+        if not self.is_clean(column):
+            return False
+        first = self.column(column, 0, rows)
+        return not is_whole(first) and 2 * len(np.unique(first)) > len(first)
+
     def may_label(self, column: int, rows: int) -> bool:
         """Whether a column's values repeat. Measurements are told from their first rows."""
-        if self.is_clean(column):
-            first = self.column(column, 0, 2**12)
-            if not is_whole(first) and 2 * len(np.unique(first)) > len(first):
-                return False
-        return 1 < len(np.unique(self.labels(column, 0, rows))) <= rows / 2
+        measured = self.is_measured(column, 2**12)
+        return not measured and 1 < self.count_labels(column, rows=rows) <= rows / 2
 
     def cell(self, column: int, row: int) -> str:
         return f"{self.column(column, row, row + 1)[0]:.12g}"
@@ -117,28 +126,25 @@ class Table(ABC):
     def place(self, row: int) -> str:
         return f"row {row + 1}"
 
-    def track_of(self, start: int, stop: int) -> np.ndarray:
-        """For each row, which of ``lengths`` it lies in."""
-        edges = np.clip(np.cumsum(self.lengths), start, stop)
-        return np.repeat(np.arange(len(edges)), np.diff(edges, prepend=start))
+    def track_labels(
+        self, columns: Sequence[int] = (), start: int = 0, stop: int = MAX_FRAMES
+    ) -> np.ndarray:
+        """For each row, a number for its track, from the table's ``lengths`` and these columns.
 
-    def track_labels(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
-        """For each row, a number for the track that these columns name, or that it lies in."""
-        if not columns:
-            return self.track_of(start, stop)
-        return combined([self.labels(column, start, stop) for column in columns])
-
-    def full_labels(self, columns: Sequence[int], rows: int) -> np.ndarray:
-        """Number the first ``rows`` by these columns and by the tracks of the layout together."""
-        parts = [self.track_of(0, rows)] * (len(self.lengths) > 1 or not columns)
-        return combined([*parts, *(self.labels(c, 0, rows) for c in columns)]).astype(np.float64)
+        Where more than one of those tells tracks apart, the numbers hold only within one call.
+        """
+        labels = [self.labels(column, start, stop) for column in columns]
+        if len(self.lengths) > 1 or not columns:
+            edges = np.clip(np.cumsum(self.lengths), start, stop)
+            labels.insert(0, np.repeat(np.arange(len(edges)), np.diff(edges, prepend=start)))
+        return combined(labels).astype(np.float64)
 
     def track_name(self, columns: Sequence[int], row: int) -> str:
         return "/".join(self.cell(column, row) for column in columns)
 
     def split_at_restarts(self, clock: int) -> None:
         """Begin a new track wherever a simulation's clock does not go on."""
-        restarts = np.flatnonzero(np.diff(self.times(clock, 0, self.rows)) <= 0) + 1
+        restarts = np.flatnonzero(np.diff(self.times(clock)) <= 0) + 1
         # Where that is most rows, they are not runs but several objects or rounded stamps.
         if 0 < len(restarts) < self.rows / 10:
             self.lengths = np.diff(restarts, prepend=0, append=self.rows)
@@ -175,7 +181,7 @@ class Table(ABC):
 
     def same(self, first: int, second: int) -> bool:
         """Whether one column repeats another."""
-        a, b = (self.labels(column, 0, min(self.rows, 2**22)) for column in (first, second))
+        a, b = (self.labels(column, 0, 2**22) for column in (first, second))
         return np.array_equal(a, b, equal_nan=True)
 
     def find(self, wanted: str | int, option: str) -> int:
@@ -198,6 +204,11 @@ class Table(ABC):
             f"--{option}: there is no column {wanted!r}. The columns are {known}."
             + " Separate names with spaces, not commas (in Python, give a list)." * joined
         )
+
+    def find_key(self, options: ReadOptions, option: str) -> int | None:
+        """The column that an option such as "time_column" names; None if it is unset or "none"."""
+        wanted = getattr(options, option)
+        return None if wanted is None or switched_off(wanted) else self.find(wanted, option)
 
 
 def combined(labels: Sequence[np.ndarray]) -> np.ndarray:

@@ -49,9 +49,7 @@ def tidied(table: Any, options: ReadOptions) -> Table:
 
 def _split_at_headers(table: CellTable) -> None:
     """Begin a new track wherever the header comes again, as it does in files that were joined."""
-    named = [
-        (s, heading) for s, heading in zip(table.series, table.headings, strict=True) if heading
-    ]
+    named = [(table.series[c], heading) for c, heading in enumerate(table.headings) if heading]
     if not named or len(table.lengths) > 1 or any(s.dtype.kind != "O" for s, _ in named):
         return
     headers = np.all([s.astype(str).str.strip() == heading for s, heading in named], 0)
@@ -64,10 +62,8 @@ def _split_at_headers(table: CellTable) -> None:
 
 def _columns_as_tracks(table: CellTable, options: ReadOptions) -> Table:
     """Stack the columns. A time or frame column serves all of them."""
-    given = {"time_column": options.time_column, "frame_column": options.frame_column}
-    keys = [
-        table.find(c, name) for name, c in given.items() if c is not None and not switched_off(c)
-    ]
+    asked = (table.find_key(options, option) for option in ("time_column", "frame_column"))
+    keys = [c for c in asked if c is not None]
     keys += [c for c in table.unused(keys) if table.kind(c) in ("time", "frame")]
     columns = [table.find(name, "columns") for name in options._named_columns]
     if not columns:

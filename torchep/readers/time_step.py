@@ -84,15 +84,10 @@ def _stated_in_columns(table: Table, timeline: Timeline, options: ReadOptions) -
     stated: list[Stated] = []
     roles = timeline.roles
     taken = [*roles.coordinates, None if options.frame_column is None else roles.frame]
+    first, second = timeline.first_steps(_SAMPLE_ROWS)
     for c, heading in enumerate(table.headings):
-        if (
-            c in taken
-            or not (states_dt(heading) or mentions_time(heading))
-            or not table.is_clean(c)
-        ):
-            continue
-        first, second = timeline.first_steps(_SAMPLE_ROWS)
-        if len(first) == 0:
+        named = c not in taken and (states_dt(heading) or mentions_time(heading))
+        if not (named and len(first) and table.is_clean(c)):
             continue
         values = table.column(c, 0, max(first.max(), second.max()) + 1)
         steps = values[second].astype(np.float64) - values[first]

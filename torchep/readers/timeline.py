@@ -74,6 +74,11 @@ class _Block:
         keys = [key for key in (self.track, self.frame, self.time) if key is not None]
         return np.logical_and.reduce([~np.isnan(key) for key in keys])
 
+    def is_in_order(self) -> bool:
+        tracks = np.diff(self.track)
+        onward = True if self.clock is None else np.diff(self.clock) > 0
+        return bool(self.complete().all() and ((tracks > 0) | ((tracks == 0) & onward)).all())
+
 
 class Timeline:
     """The order and the stretches of a table's rows.
@@ -91,22 +96,16 @@ class Timeline:
         self.order: np.ndarray | None = None
         self._sorted: _Block | None = None
         self.stride = 1
-        self._frames = None
         stamps = roles.time if inexact and roles.time is not None else roles.overruled
-        if stamps is not None and roles.frame is None:
-            self._frames = _frames_from_stamps(table, roles, stamps)
+        self._frames = _frames_from_stamps(table, roles, stamps)
         if not roles.keys and self._frames is None:
             count = len(table.lengths)
             self.runs = Stretches(table.lengths, np.arange(count), np.zeros(count, np.int64))
             return
-        nested = bool(roles.tracks) and len(table.lengths) > 1
         # Several labels are ranked together, which only works on all rows at once.
-        if (
-            nested
-            or roles.tracks[1:]
-            or not all(self._in_order(block) for _, block in self._blocks())
-        ):
-            self._sort(nested)
+        several = len(roles.tracks) + (len(table.lengths) > 1) > 1
+        if several or not all(block.is_in_order() for _, block in self._blocks()):
+            self._sort()
         self._settle_clocks()
         self.runs = self._cut()
 
@@ -122,28 +121,29 @@ class Timeline:
         if self._sorted is not None:
             block = self._sorted[start:stop]
             return replace(block, time=None if self.roles.time is None else block.time)
-        table, roles, stop = self.table, self.roles, min(stop, self.table.rows)
-        frame = None if roles.frame is None else table.times(roles.frame, start, stop)
-        time = None if roles.time is None else table.times(roles.time, start, stop)
-        if frame is not None and roles.frame is not None:
-            frame = frame.astype(np.float64)
+        table, roles = self.table, self.roles
+        frame = time = None
+        if roles.frame is not None:
+            frame = table.times(roles.frame, start, stop).astype(np.float64)
             wrong = (np.abs(frame) > 2**53) | (np.abs(frame - np.round(frame)) > 0)
-            if wrong.any():
-                row = start + int(wrong.argmax())
-                raise InputError(
-                    f"{table.place(row).capitalize()}, {table.title(roles.frame)}, holds "
-                    f"{table.cell(roles.frame, row)}, which is no frame number. If the column "
-                    "holds times, name it with --time_column."
-                )
-        if time is not None and roles.time is not None and (np.abs(time) > 1e30).any():
-            row = start + int((np.abs(time) > 1e30).argmax())
-            raise InputError(
-                f"{table.place(row).capitalize()}, {table.title(roles.time)}, holds "
-                f"{table.cell(roles.time, row)}, which is no time. Correct it."
-            )
+            remedy = "If the column holds times, name it with --time_column"
+            self._refuse_any(wrong, roles.frame, start, "frame number", remedy)
+        if roles.time is not None:
+            time = table.times(roles.time, start, stop)
+            self._refuse_any(np.abs(time) > 1e30, roles.time, start, "time", "Correct it")
         if self._frames is not None:
             frame = self._frames[start:stop]
         return _Block(table.track_labels(roles.tracks, start, stop), frame, time)
+
+    def _refuse_any(
+        self, wrong: np.ndarray, column: int, start: int, kind: str, remedy: str
+    ) -> None:
+        if wrong.any():
+            table, row = self.table, start + int(wrong.argmax())
+            raise InputError(
+                f"{table.place(row).capitalize()}, {table.title(column)}, holds "
+                f"{table.cell(column, row)}, which is no {kind}. {remedy}."
+            )
 
     def _blocks(self) -> Iterator[tuple[int, _Block]]:
         """Blocks and their first rows. Each ends with the first row of the next."""
@@ -153,20 +153,11 @@ class Timeline:
     def _row(self, position: int) -> int:
         return int(position if self.order is None else self.order[position])
 
-    @staticmethod
-    def _in_order(block: _Block) -> bool:
-        tracks = np.diff(block.track)
-        onward = True if block.clock is None else np.diff(block.clock) > 0
-        return bool(block.complete().all() and ((tracks > 0) | ((tracks == 0) & onward)).all())
-
-    def _sort(self, nested: bool) -> None:
+    def _sort(self) -> None:
         table, roles = self.table, self.roles
         check_loaded(8 * table.rows * (len(roles.coordinates) + 4), "Sorting the rows")
         block = self._read(0, table.rows)
         complete = block.complete()
-        if nested:
-            ranks = np.unique(block.track, return_inverse=True)[1]
-            block = replace(block, track=table.track_of(0, table.rows) * table.rows + ranks)
         keys = " or ".join(table.title(key) for key in roles.keys)
         if not complete.any():
             raise InputError(f"Every row lacks a value in {keys}. Check that the export finished.")
@@ -225,16 +216,12 @@ class Timeline:
         kind, column = ("time", roles.time) if roles.frame is None else ("frame", roles.frame)
         first, second = self._row(position), self._row(position + 1)
         track = f" of track {table.track_name(roles.tracks, first)}" if roles.tracks else ""
-        rounded = (
-            " If the stamps are rounded too coarsely, give --time_column none and --dt."
-            if kind == "time"
-            else ""
-        )
+        rounded = " If the stamps are rounded too coarsely, give --time_column none and --dt."
         return InputError(
             f"Two rows, {table.place(first)} and {table.place(second)}, are both {kind} "
             f"{table.cell(column or 0, first)}{track} ({table.title(column or 0)}). Name the "
             "column that tells tracks apart with --track_column; if several do so together, join "
-            f"them with commas.{rounded}"
+            f"them with commas.{rounded if kind == 'time' else ''}"
         )
 
     def _settle_clocks(self) -> None:
@@ -243,12 +230,10 @@ class Timeline:
         if block.frame is None or roles.frame is None:
             return
         steps = np.diff(block.frame)[np.diff(block.track) == 0].astype(np.int64)
-        stride = frame_stride(steps)
-        if roles.time is not None and block.time is not None:
+        self.stride = max(frame_stride(steps), 1)
+        if roles.time is not None and block.time is not None and self.given_dt is not None:
             copied = np.array_equal(block.time, block.frame) and not self.table.units[roles.time]
-            if copied and self.given_dt is not None:
-                self.roles = roles = replace(roles, time=None)
-        self.stride = max(stride, 1)
+            self.roles = replace(roles, time=None) if copied else roles
 
     def _neighbours(self, block: _Block) -> np.ndarray:
         """Which rows are followed by the next frame of their track, going by all but the time."""
@@ -266,7 +251,8 @@ class Timeline:
             else:
                 numbered = sample.frame is not None
                 clock = sampling.StampCheck(sample.time, linked, numbered, self.given_dt, title)
-        firsts, lasts, edges, count = [sample[:1]], [], [np.zeros(1, np.int64)], 0
+        # Only the first and the last row of each stretch are kept.
+        kept, edges, count = [sample[:1]], [np.zeros(1, np.int64)], 0
         for start, block in self._blocks():
             linked = self._neighbours(block)
             if clock is not None and block.time is not None:
@@ -276,16 +262,14 @@ class Timeline:
             breaks = np.flatnonzero(~linked)
             count += len(breaks)
             check_count(count, 10 * MAX_TRACKS, "gaps or more", "Check the frame numbers.")
-            firsts.append(block[breaks + 1])
-            lasts.append(block[breaks])
+            kept.append(block[np.c_[breaks, breaks + 1].ravel()])
             edges.append(start + breaks + 1)
-        first, last = _joined(firsts), _joined([*lasts, block[-1:]])
-        starts = np.concatenate(edges)
+        ends = _joined([*kept, block[-1:]])
+        first, starts = ends[::2], np.concatenate(edges)
         lengths = np.diff(starts, append=start + len(block.track))
         track = np.cumsum(np.diff(first.track, prepend=first.track[0]) != 0)
-        runs = Stretches(lengths, track, np.zeros_like(lengths))
-        if first.time is not None and last.time is not None:
-            runs = replace(runs, times=np.column_stack([first.time, last.time]).astype(np.float64))
+        times = None if ends.time is None else ends.time.reshape(-1, 2).astype(np.float64)
+        runs = Stretches(lengths, track, np.zeros_like(lengths), times)
         if gaps := len(lengths) - 1 - int(track[-1]):
             table.notes.append(f"Broke tracks at {counted(gaps, 'gap')}, where frames are missing.")
         frames = _frames_from_times(runs) if first.frame is None else first.frame // self.stride
@@ -305,19 +289,17 @@ def frame_stride(rises: np.ndarray) -> int:
     return int(next((u for u in usual if np.mean(rises % u == 0) > 0.9), np.gcd.reduce(rises)))
 
 
-def _frames_from_stamps(table: Table, roles: Roles, column: int) -> np.ndarray | None:
+def _frames_from_stamps(table: Table, roles: Roles, column: int | None) -> np.ndarray | None:
+    if column is None or roles.frame is not None:
+        return None
     check_loaded(8 * table.rows * (len(roles.coordinates) + 8), "Finding the gaps")
     try:
-        times = table.times(column, 0, table.rows)
+        times = table.times(column)
     except InputError:
         return None
-    track = table.track_labels(roles.tracks, 0, table.rows)
+    track = table.track_labels(roles.tracks)
     # Stamps that serve as the time put the rows in order whatever the coordinates do.
-    x = (
-        times[:, None]
-        if column == roles.time
-        else table.numbers(roles.coordinates[:8], 0, table.rows)
-    )
+    x = table.numbers([column] if column == roles.time else roles.coordinates[:8], 0, table.rows)
     return sampling.frames_from_inexact(times, track, np.where(np.isfinite(x), x, np.nan))
 
 

@@ -77,8 +77,8 @@ def parse_text(text: bytes, decimal: str | None, empty: frozenset[str] = MISSING
     _check_last_number(body, layout)
     frame, lines = _parse(body, layout, empty)
     series = [frame[i] for i in range(len(layout.headings))]
-    table = CellTable(layout.headings, series, "text", lines, layout.decimal, decimal is not None)
-    table.notes += layout.notes
+    table = CellTable(layout.headings, series, "text", lines)
+    table.decimal, table.sure, table.notes = layout.decimal, decimal is not None, layout.notes
     for i, unit in enumerate(layout.units[: len(series)]):
         table.units[i] = unit if unit.strip("-") else table.units[i] or unit
     table.stated = stated_in_text([line.decode() for line in head[: layout.first]])
