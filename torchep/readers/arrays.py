@@ -20,7 +20,6 @@ from torchep.readers.guards import counted, excerpt, listing
 from torchep.readers.movies import array_movie
 from torchep.readers.names import (
     BOOKKEEPING,
-    KEYS,
     SPATIAL,
     kind_of,
     leaf,
@@ -212,9 +211,10 @@ def _keeps_books(name: str, parts: list[Any]) -> bool:
     return kind in BOOKKEEPING and (kind not in ("track", "label") or is_vector(parts[0]))
 
 
-def _span_names(every: Series, options: ReadOptions) -> set[str]:
-    """Return the names of the arrays that time events, if states are read."""
-    return {leaf(n) for n in every if options.state_column is not None and span_kind(leaf(n))}
+def _key_names(every: Series, options: ReadOptions) -> set[str]:
+    """Return the names that were given for keys and, if states are read, those that time events."""
+    spans = {leaf(n) for n in every if options.state_column is not None and span_kind(leaf(n))}
+    return options._key_columns | spans
 
 
 def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
@@ -225,30 +225,24 @@ def _choose(every: Series, options: ReadOptions) -> tuple[list[str], bool]:
     problem = f"--array: there is no array {options.array!r}."
     if options.state_column not in (None, "auto") and not options.columns:
         names = lookup(str(options.state_column), names)[:1] or names
-    if names and options._named_columns:
-        found = [lookup(column, names) for column in options._named_columns]
-        if all(len(matches) == 1 for matches in found):
-            return [matches[0] for matches in found], True
-    keys = options._key_columns | _span_names(every, options)
+    found = {column: lookup(column, names) for column in options._named_columns}
+    unclear = [column for column, matches in found.items() if len(matches) != 1]
+    if found and not unclear:
+        return [found[column][0] for column in options._named_columns], True
+    keys = _key_names(every, options)
     candidates = [n for n in names if not _keeps_books(n, every[n]) and leaf(n) not in keys]
     candidates = candidates or names
     candidates = [n for n in candidates if sum(map(_size, every[n])) >= _FEW_VALUES] or candidates
     if len(candidates) == 1 or (candidates and options._all_columns):
         return candidates, False
-    if names and options.columns:
-        column, matches = next(
-            p for p in zip(options.columns, found, strict=True) if len(p[1]) != 1
-        )
-        problem = (
-            f"--columns: {'several arrays are' if matches else 'no array is'} called {column!r}."
-        )
+    if names and unclear:
+        count = "several arrays are" if found[unclear[0]] else "no array is"
+        problem = f"--columns: {count} called {unclear[0]!r}."
     elif names:
         problem = "The file holds several arrays that could be the coordinates."
-        spatial = sorted(
-            (n for n in candidates if kind_of(leaf(n)) in SPATIAL),
-            key=lambda n: str(kind_of(leaf(n))),
-        )
-        if [kind_of(leaf(n)) for n in spatial] not in (["x", "y"], ["x", "y", "z"]):
+        kinds = {n: str(kind_of(leaf(n))) for n in candidates}
+        spatial = sorted((n for n in candidates if kinds[n] in SPATIAL), key=kinds.__getitem__)
+        if [kinds[n] for n in spatial] not in (["x", "y"], ["x", "y", "z"]):
             spatial = candidates if {stem(leaf(n)) for n in candidates} == {"x"} else []
         if len(set(map(_group, spatial))) == 1:
             return spatial, False
@@ -272,8 +266,7 @@ def _keys(
 ) -> dict[str, Any]:
     """Sources for the times, frames, tracks and likelihoods that are stored beside ``picks``."""
     others = [name for name in every if name not in picks]
-    words = options._key_columns | _span_names(every, options)
-    wanted = {name for word in words for name in lookup(word, others)}
+    wanted = {name for word in _key_names(every, options) for name in lookup(word, others)}
     home = _group(picks[0])
     keys = {}
     for name in others:
@@ -288,11 +281,10 @@ def _keys(
             if np.array_equal(own, lengths):
                 keys[name] = _source(parts, axes)
             elif len(own) == 1 and vectors and (lengths == own[0]).all():
-                view = flattened(parts[0], vector_axes(parts[0]))
-                keys[name] = flattened(view[:][:, 0], ("time",), len(lengths))
-        if name not in keys and kind in KEYS and group == home and vectors:
-            if switched_off(getattr(options, f"{kind}_column")) or kind == "track":
-                continue
+                shared = np.broadcast_to(_source(parts, None)[:].T, (len(lengths), own[0]))
+                keys[name] = flattened(shared, ("batch", "time"))
+        misfit = name not in keys and kind in ("time", "frame") and group == home and vectors
+        if misfit and not switched_off(getattr(options, f"{kind}_column")):
             raise InputError(
                 f"{_describe(every, name)} does not match {_describe(every, picks[0])} in length. "
                 f"Check the order of the axes (--axes), or ignore it with --{kind}_column none."

@@ -23,9 +23,9 @@ def axes_of(
     """What each axis of a series' parts means; None if they are vectors."""
     first = max(parts, key=lambda part: math.prod(part.shape))
     shape, label = first.shape, f"The array '{excerpt(name)}'" if name else "The array"
-    if all(map(is_vector, parts)) and len(shape) <= 2 and len(given or ()) != 2:
-        return None
-    if given is not None and len(shape) != len(given) and all(map(is_vector, parts)):
+    # An array such as (1, 1, time) is no mere vector, nor is one whose axes the user has named.
+    has_axes = len(shape) > 2 if given is None else len(shape) == len(given) > 1
+    if all(map(is_vector, parts)) and not has_axes:
         return None
     if len(shape) != len(given or shape[:3]):
         raise InputError(
@@ -72,11 +72,10 @@ def smoother_across(array: Any, share: float = 0.3) -> bool:
     """Whether values change far less from track to track than from frame to frame."""
     if len(array.shape) < 3 or array.shape[0] < 32 or array.shape[1] < 2:
         return False
-    with np.errstate(all="ignore"):
-        corner = np.asarray(array[(slice(256), slice(64), slice(16))], np.float64)
-        across, along = (np.abs(np.diff(corner, axis=a)) for a in (0, 1))
-        across, along = (np.nansum(d, (0, 1)) / np.isfinite(d).sum((0, 1)) for d in (across, along))
-        return bool(((across > 0) & (across < share * along)).mean() > 0.5)
+    corner = np.asarray(array[:256, :64, :16], np.float64)
+    across, along = (np.abs(np.diff(corner, axis=a)) for a in (0, 1))
+    across, along = (np.nansum(d, (0, 1)) / np.isfinite(d).sum((0, 1)) for d in (across, along))
+    return bool(((across > 0) & (across < share * along)).mean() > 0.5)
 
 
 def vector_axes(array: Any) -> tuple[str, ...]:

@@ -99,11 +99,8 @@ def add_calendar(table: Any, options: ReadOptions) -> None:
     if not all(c is None or switched_off(c) for c in (options.time_column, options.frame_column)):
         return
     parts = max(_named_parts(table, free), {} if clocks else _unnamed_parts(table, free), key=len)
-    if (
-        len(dates) == 1
-        and not clocks
-        and (days := as_times(table.series[dates[0]], [])) is not None
-    ):
+    days = as_times(table.series[dates[0]], []) if len(dates) == 1 and not clocks else None
+    if days is not None:
         if _is_clock((days - days.min()).dt.total_seconds().to_numpy()):
             table.kinds[dates[0]], table.calendar = "time", dates[0]
     elif parts and clocks <= {*parts.values()} and _is_clock(seconds := _seconds(table, parts)):
@@ -115,12 +112,9 @@ def add_calendar(table: Any, options: ReadOptions) -> None:
 def _join_days(table: Any, date: int, hour: int) -> None:
     """Count the times of day from the first date, if they start again where the date changes."""
     with suppress(ValueError, TypeError):
-        days, times = (
-            as_times(table.series[date], table.decisions),
-            _time_of_day(table.series[hour]),
-        )
-        if days is None:
+        if (days := as_times(table.series[date], table.decisions)) is None:
             return
+        times = _time_of_day(table.series[hour])
         # A time that has elapsed since the start of each track never comes near midnight.
         if times.max() > pd.Timedelta(hours=12) or times.min() > pd.Timedelta(0):
             times += days - days.min()

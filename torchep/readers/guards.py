@@ -102,6 +102,10 @@ def check_count(count: int, limit: int, things: str, remedy: str) -> None:
         raise InputError(f"The data has {count:,} {things}, and the limit is {limit:,}. {remedy}")
 
 
+def check_frame(values: int) -> None:
+    check_count(values, limits.MAX_FRAME_VALUES, "values in a frame", "Crop it, or bin its pixels.")
+
+
 def check_contents(count: int, depth: int) -> None:
     """Bound a walk through the groups, cells or lists of a file."""
     remedy = "Save the tracks in a file of their own."

@@ -51,11 +51,9 @@ def is_mark(x: np.ndarray, mark: float) -> np.ndarray:
 
 def check_marks(table: Table, frames: Any, options: ReadOptions) -> None:
     """Say which of the user's numbers for a lost point never occur in ``frames``."""
-    pieces = blocks(*frames.shape)
-    marks = options._lost_numbers
-    note_unmatched(
-        table, [m for m in marks if not any(is_mark(frames[a:b], m).any() for a, b in pieces)]
-    )
+    marks, pieces = options._lost_numbers, blocks(*frames.shape)
+    absent = [m for m in marks if not any(is_mark(frames[a:b], m).any() for a, b in pieces)]
+    note_unmatched(table, absent)
 
 
 def note_unmatched(table: Table, marks: Sequence[float | str]) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from torchep.data.trajectories import counting
 from torchep.errors import InputError
-from torchep.limits import MAX_CHANNELS, MAX_FRAME_VALUES
-from torchep.readers.guards import check_count, counted
+from torchep.limits import MAX_CHANNELS
+from torchep.readers.guards import check_count, check_frame, counted
 from torchep.readers.masks import without_masked
 from torchep.readers.names import SECONDS, plain
 from torchep.readers.options import GRID_AXES, ReadOptions, switched_off
@@ -18,7 +18,7 @@ from torchep.readers.sampling import check_one_rate, frames_from_inexact
 from torchep.readers.stated import stated_step
 from torchep.readers.table import Table
 from torchep.readers.timeline import Stretches
-from torchep.readers.views import View, flattened, joined
+from torchep.readers.views import flattened, joined, mapped
 
 _USED_OPTIONS = ("dt", "columns", "array", "axes", "time_range", "time_column")
 _LEAST_FRAMES = 3
@@ -44,12 +44,7 @@ class Movie(Table):
         check_count(
             self.shape[0], MAX_CHANNELS, "channels", "Check the order of the axes (--axes)."
         )
-        check_count(
-            math.prod(self.shape),
-            MAX_FRAME_VALUES,
-            "values in a frame",
-            "Crop it, or bin its pixels.",
-        )
+        check_frame(math.prod(self.shape))
         lengths = np.repeat([shape[1] for shape in shapes], [shape[0] for shape in shapes])
         if (longest := lengths.max(initial=0)) < _LEAST_FRAMES:
             raise InputError(
@@ -59,7 +54,7 @@ class Movie(Table):
         numbered = [f"channel {i + 1}" for i in range(self.shape[0])]
         named = len(set(channels) - {""}) == len(channels) == len(numbered)
         super().__init__(channels if named else numbered, lengths, format)
-        self.frames = joined([_flat(part, axes) for part in parts])
+        self.frames = joined([flattened(part, axes) for part in parts])
         self._numbers = counting(self.lengths)
         self._stamps: tuple[np.ndarray, str, str] | None = None
 
@@ -87,14 +82,13 @@ class Movie(Table):
         runs = self._stretches(options)
         if gaps := len(runs.lengths) - len(self.lengths):
             self.notes.append(f"Broke tracks at {counted(gaps, 'gap')}, where frames are missing.")
+        frames, sites = self.frames, math.prod(self.shape[1:])
 
-        def read(start: int, stop: int) -> np.ndarray:
-            every = self.frames[start:stop].reshape(stop - start, self.shape[0], -1)
-            return every[:, chosen].reshape(stop - start, -1)
+        def of_chosen(x: np.ndarray, start: int) -> np.ndarray:
+            return x.reshape(len(x), -1, sites)[:, chosen].reshape(len(x), -1)
 
-        frames = self.frames
         if chosen != list(range(self.shape[0])):
-            frames = View((self.rows, len(chosen) * math.prod(self.shape[1:])), read)
+            frames = mapped(frames, of_chosen, len(chosen) * sites)
         frames = without_masked(frames, len(chosen), self.notes, self.format.endswith("TIFF"))
         return Recording(frames, runs, self.notes), [self.headings[c] for c in chosen]
 
@@ -171,16 +165,3 @@ def _sizes(shape: Sequence[int], axes: Sequence[str]) -> tuple[int, ...]:
         [n for axis, n in zip(axes, shape, strict=True) if axis == name] for name in GRID_AXES
     )
     return (*map(math.prod, counts), *space)
-
-
-def _flat(array: Any, axes: Sequence[str]) -> View:
-    """The rows of ``array``, with the channels before space wherever the file has them."""
-    view = flattened(array, ["dim" if axis in ("channel", "space") else axis for axis in axes])
-    inner = [(axis, n) for axis, n in zip(axes, array.shape, strict=True) if axis in GRID_AXES[2:]]
-    order = np.argsort([axis == "space" for axis, _ in inner], kind="stable") + 1
-
-    def read(start: int, stop: int) -> np.ndarray:
-        frames = view[start:stop].reshape(stop - start, *(n for _, n in inner))
-        return frames.transpose(0, *order).reshape(stop - start, -1)
-
-    return View(view.shape, read)

@@ -81,13 +81,10 @@ def split_unit(heading: str) -> tuple[str, str]:
     found = len(heading) < 200 and (_BRACKETED.fullmatch(heading) or _SUFFIXED.fullmatch(heading))
     if not found or not found[1].strip() or not found[2].strip() or found[2].isdigit():
         return heading, ""
+    name, unit = found.groups()
     # In "f(x)", x is no unit.
-    if (
-        found[1].endswith(" ")
-        or is_unit(found[2])
-        or found[1].casefold() in (*SPATIAL, "t", "time")
-    ):
-        return found[1].strip(), found[2].strip()
+    if name.endswith(" ") or is_unit(unit) or name.casefold() in (*SPATIAL, "t", "time"):
+        return name.strip(), unit.strip()
     return heading, ""
 
 
@@ -132,10 +129,8 @@ def mentions_time(heading: str) -> bool:
 
 
 def is_measurement(heading: str) -> bool:
-    return (
-        kind_of(heading) in ("feature", "likelihood")
-        or _MEASUREMENT.search(plain(heading)) is not None
-    )
+    named = kind_of(heading) in ("feature", "likelihood")
+    return named or _MEASUREMENT.search(plain(heading)) is not None
 
 
 def stem(heading: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from torchep.errors import InputError
 from torchep.readers.guards import check_loaded, counted
 from torchep.readers.timeline import Stretches
-from torchep.readers.views import View, blocks, mapped, ranges
+from torchep.readers.views import blocks, mapped, ranges
 
 # Subtracting the mean of n tracks ties each to the others by 1/(n - 1). With fewer than this,
 # held-out tracks would largely repeat the training ones.
@@ -33,9 +33,7 @@ class Recording:
 def columns_of(frames: Any, columns: list[int]) -> Any:
     if columns == list(range(frames.shape[1])):
         return frames
-    if isinstance(frames, np.ndarray):
-        return frames[:, columns]
-    return View((frames.shape[0], len(columns)), lambda a, b: frames[a:b][:, columns])
+    return mapped(frames, lambda x, _: x[:, columns], len(columns))
 
 
 def constant_columns(frames: Any) -> np.ndarray:

@@ -172,12 +172,13 @@ class Table(ABC):
 
     def typed(self, *columns: int) -> str:
         """The word for a shell that names one column, or several that together name a track."""
-        handles = [self.handle(c) for c in columns]
-        plain = [
-            h.isprintable() and "," not in h and not h.isdigit() and h[0] != "-" for h in handles
-        ]
-        words = [h if ok else str(c + 1) for c, h, ok in zip(columns, handles, plain, strict=True)]
-        return shlex.quote(",".join(words))
+
+        def word(column: int) -> str:
+            name = self.handle(column)
+            plain = name.isprintable() and "," not in name and not name.isdigit() and name[0] != "-"
+            return name if plain else str(column + 1)
+
+        return shlex.quote(",".join(map(word, columns)))
 
     def same(self, first: int, second: int) -> bool:
         """Whether one column repeats another."""

@@ -3,16 +3,16 @@
 Rows that are already in order are scanned a block at a time, so a large file stays where it is.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from torchep.errors import InputError
 from torchep.limits import MAX_FRAMES, MAX_TRACKS
 from torchep.readers import sampling
+from torchep.readers.continuity import in_order
 from torchep.readers.guards import check_count, check_loaded, counted, listing
 from torchep.readers.roles import Roles
 from torchep.readers.table import Table
@@ -113,9 +113,7 @@ class Timeline:
         """The table's rows before and after each of about ``count`` steps."""
         rows = np.arange(min(count, self.runs.lengths.sum()))
         later = rows[~np.isin(rows, self.runs.starts)]
-        if self.order is None:
-            return later - 1, later
-        return self.order[later - 1], self.order[later]
+        return self._row(later - 1), self._row(later)
 
     def _read(self, start: int, stop: int) -> _Block:
         if self._sorted is not None:
@@ -150,8 +148,9 @@ class Timeline:
         for start, stop in blocks(self.table.rows if self.order is None else len(self.order)):
             yield start, self._read(start, stop + 1)
 
-    def _row(self, position: int) -> int:
-        return int(position if self.order is None else self.order[position])
+    def _row(self, position: Any) -> Any:
+        """The table's row at a position in the order, or its rows at several."""
+        return position if self.order is None else self.order[position]
 
     def _sort(self) -> None:
         table, roles = self.table, self.roles
@@ -168,15 +167,13 @@ class Timeline:
             )
         if missing := int((~complete).sum()):
             table.notes.append(f"Dropped {counted(missing, 'row')} with no value in {keys}.")
-        rows = np.flatnonzero(complete)
-        kept = block[rows]
-        self.order = rows[np.lexsort([k for k in (kept.clock, kept.track) if k is not None])]
+        self.order = in_order(np.where(complete, block.track, np.nan), block.clock)
         self._sorted = block = block[self.order]
         if block.clock is not None:
             twice = (np.diff(block.track) == 0) & (np.diff(block.clock) == 0)
             if twice.any():
-                kept_rows = ~self._repeated_rows(block, twice, self.order)
-                self.order, self._sorted = self.order[kept_rows], block[kept_rows]
+                kept = ~self._repeated_rows(block, twice, self.order)
+                self.order, self._sorted = self.order[kept], block[kept]
 
     def _repeated_rows(self, block: _Block, twice: np.ndarray, order: np.ndarray) -> np.ndarray:
         """Which rows to drop where a track has several for one frame.
@@ -321,4 +318,4 @@ def _frames_from_times(runs: Stretches) -> np.ndarray:
         # The tracks do not share one clock.
         frames = direct[which].reshape(-1, 2)
     origin = stamps[0] / runs.dt
-    return frames[:, 0] + (round(origin) if math.fabs(origin) < 2**50 else 0)
+    return frames[:, 0] + (round(origin) if abs(origin) < 2**50 else 0)

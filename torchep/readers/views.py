@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchep.readers.options import AXES
+from torchep.readers.options import AXES, GRID_AXES
 
 BLOCK_VALUES = 2**20
 
@@ -38,25 +38,27 @@ class View:
 
 
 def sizes(axes: Sequence[str], shape: Sequence[int]) -> dict[str, int]:
-    """The numbers of tracks, frames and coordinates. Axes of one name count together."""
-    pairs = list(zip(axes, shape, strict=True))
+    """The numbers of tracks, frames and coordinates. Axes of one name count together.
+
+    A movie's channels and sites are its coordinates.
+    """
+    pairs = [(axis if axis in AXES else "dim", n) for axis, n in zip(axes, shape, strict=True)]
     return {name: math.prod(n for axis, n in pairs if axis == name) for name in AXES}
 
 
-def flattened(array: Any, axes: Sequence[str], tracks: int | None = None) -> View:
-    """The tracks of an array laid end to end; one without a batch axis repeats ``tracks`` times."""
+def flattened(array: Any, axes: Sequence[str]) -> View:
+    """The tracks of an array laid end to end. In a movie's rows, channels come before space."""
     size = sizes(axes, array.shape)
     time, dim = size["time"], size["dim"]
-    order = [i for name in AXES for i, axis in enumerate(axes) if axis == name]
+    order = np.argsort([(*GRID_AXES, "dim").index(axis) for axis in axes], kind="stable")
     batch = [i for i, axis in enumerate(axes) if axis == "batch"]
-    counts = [array.shape[i] for i in batch] or [tracks or 1]
+    counts = [array.shape[i] for i in batch] or [1]
 
     def box(track: int, count: int, start: int, stop: int) -> np.ndarray:
         cut = [slice(start, stop) if axis == "time" else slice(None) for axis in axes]
         for i, at in zip(batch, np.unravel_index(track, counts), strict=False):
             cut[i] = slice(at, at + (count if i == batch[-1] else 1))
-        values = floats(array[tuple(cut)]).transpose(order).reshape(-1, dim)
-        return values if batch or count == 1 else np.tile(values, (count, 1))
+        return floats(array[tuple(cut)]).transpose(order).reshape(-1, dim)
 
     def read(start: int, stop: int) -> np.ndarray:
         parts = []
@@ -71,11 +73,15 @@ def flattened(array: Any, axes: Sequence[str], tracks: int | None = None) -> Vie
     return View((math.prod(counts) * time, dim), read)
 
 
-def mapped(source: Any, change: Callable[[np.ndarray, int], np.ndarray]) -> Any:
-    """``change(rows, start)`` of a source: at once if it is in memory, and else slice by slice."""
+def mapped(source: Any, change: Callable[[np.ndarray, int], np.ndarray], width: int = 0) -> Any:
+    """``change(rows, start)`` of a source: at once if it is in memory, and else slice by slice.
+
+    ``width`` is the number of columns that result, if that changes.
+    """
     if isinstance(source, np.ndarray):
         return change(source, 0)
-    return View(source.shape, lambda start, stop: change(source[start:stop], start))
+    shape = (source.shape[0], width or source.shape[1])
+    return View(shape, lambda start, stop: change(source[start:stop], start))
 
 
 def joined(sources: Sequence[Any]) -> Any:

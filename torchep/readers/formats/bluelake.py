@@ -4,16 +4,17 @@ A fast channel is a vector with the attribute "Sample rate (Hz)". A slow one is 
 Timestamp, in nanoseconds since 1970, and a Value.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchep.errors import InputError
-from torchep.readers.arrays import ArrayTable, array_table
+from torchep.readers.arrays import array_table
 from torchep.readers.formats.hdf5_index import Index
 from torchep.readers.guards import check_loaded, listing
 from torchep.readers.names import lookup
 from torchep.readers.options import ReadOptions
 from torchep.readers.table import Table
-from torchep.readers.views import flattened
 
 _GROUPS = ("Force HF/", "Force LF/", "Distance/", "Trap position/", "Bead position/")
 
@@ -39,9 +40,6 @@ def table(index: Index, options: ReadOptions) -> Table | None:
             f"The channels {listing(map(str, options.columns or ()))} were not sampled at the same "
             "times. Choose channels of one group with --columns, and write the group's name too."
         )
-    columns = [*(arrays[f"{name}/Value"] for name in names), (first - first[:1]) / 1e9]
-    headings = [*(name.rpartition("/")[2] for name in names), "time (s)"]
-    sources = [flattened(column, ["time"]) for column in columns]
-    found = ArrayTable(headings, sources, [len(first)], "Bluelake")
-    found.chosen, found.array = list(range(len(names))), listing(names)
-    return found
+    channels = {name: arrays[f"{name}/Value"] for name in names}
+    channels["time (s)"] = (first - first[:1]) / 1e9
+    return array_table(channels, "Bluelake", replace(options, columns=tuple(names)))

@@ -161,20 +161,18 @@ def _parse(body: bytes, layout: Layout, empty: frozenset[str]) -> tuple[pd.DataF
     named = max((i + 1 for i, heading in enumerate(layout.headings) if heading), default=0)
     # A line of tabs alone is a row of empty cells.
     skipped = comment | (blank & (fields < width))
-    usual = int(np.bincount(np.minimum(fields[~skipped], width), minlength=1).argmax())
+    rows = np.flatnonzero(~skipped)
+    usual = int(np.bincount(np.minimum(fields[rows], width), minlength=1).argmax())
     wrong = ~skipped & ~blank & ((fields < max(usual, named)) | (fields > width + _SPARE_FIELDS))
 
     def ragged(row: int) -> InputError:
-        cut = row == np.flatnonzero(~skipped)[-1] and fields[row] < width
+        remedy = "Correct the line, or start it with # to skip it."
+        if row == rows[-1] and fields[row] < width:
+            remedy = "The file looks truncated. Copy it again, or delete that line."
         shown = body.split(b"\n", lines[row] - layout.first)[lines[row] - layout.first - 1]
         return InputError(
             f"Line {lines[row]} has {counted(fields[row], 'field')} where the table has {width}: "
-            f"'{excerpt(shown.decode())}'. "
-            + (
-                "The file looks truncated. Copy it again, or delete that line."
-                if cut
-                else "Correct the line, or start it with # to skip it."
-            )
+            f"'{excerpt(shown.decode())}'. {remedy}"
         )
 
     if wrong.any():
@@ -184,8 +182,8 @@ def _parse(body: bytes, layout: Layout, empty: frozenset[str]) -> tuple[pd.DataF
             first = re.split(rb"[,;|\t]| +(?=[-\d])", texts[lines[row] - layout.first - 1])[0]
             if fields[row] > width or not SUMMARY.fullmatch(first.decode().strip('" ')):
                 raise ragged(int(row))
-    columns = max(int(fields[~skipped].max(initial=0)), width)
-    check_loaded(8 * columns * int((~skipped).sum()))
+    columns = max(int(fields[rows].max(initial=0)), width)
+    check_loaded(8 * columns * len(rows))
     if skipped.any():
         pieces = body.split(b"\n")
         spans = np.diff(lines, append=len(pieces) + layout.first)
@@ -205,7 +203,6 @@ def _parse(body: bytes, layout: Layout, empty: frozenset[str]) -> tuple[pd.DataF
             skip_blank_lines=False,
             float_precision="round_trip",
         )
-    rows = np.flatnonzero(~skipped)
     if len(frame) != len(rows):
         raise InputError("The file has a quotation mark in the middle of a cell. Remove it.")
     if (extra := frame.iloc[:, width:].notna().any(axis=1).to_numpy()).any():

@@ -14,12 +14,12 @@ _LITERALS = (
 _TUPLES = {"EMPTY_TUPLE": 0, "TUPLE1": 1, "TUPLE2": 2, "TUPLE3": 3}
 
 
-def spelled_out(pickled: bytes, names: Container[str] = (), call: Any = None) -> Any:
+def spelled_out(pickled: bytes, names: Container[str] = (), calls: Any = None) -> Any:
     """Build the numbers, text, dicts, lists and tuples that a pickle spells out.
 
     Args:
         names: the classes and functions that it may mention, as "module name". They stay text.
-        call: given such a name and its arguments, returns what stands in for the result.
+        calls: for some of those names, our own function that stands in for a call of it.
     """
     stack: list[Any] = []
     marks: list[int] = []
@@ -57,23 +57,24 @@ def spelled_out(pickled: bytes, names: Container[str] = (), call: Any = None) ->
         elif name in ("SETITEM", "SETITEMS"):
             items = take(2 if name == "SETITEM" else None)
             if not all(isinstance(key, str | int | float) for key in items[::2]):
-                raise foreign("a dict whose keys are not names or numbers")
+                raise _foreign("a dict whose keys are not names or numbers")
             stack[-1].update(zip(items[::2], items[1::2], strict=True))
         elif name in ("GLOBAL", "STACK_GLOBAL"):
             wanted = str(argument) if name == "GLOBAL" else " ".join(take(2))
             if wanted not in names:
-                raise foreign(wanted.replace(" ", "."))
+                raise _foreign(wanted.replace(" ", "."))
             stack.append(wanted)
-        elif name == "REDUCE" and call:
-            stack.append(call(*take(2)))
+        elif name == "REDUCE" and calls and isinstance(stack[-2], str) and stack[-2] in calls:
+            maker, arguments = take(2)
+            stack.append(calls[maker](arguments))
         elif name == "BUILD":
             stack.pop()
         elif name not in ("PROTO", "FRAME", "STOP", "BINPERSID"):
-            raise foreign(f"the pickle instruction {name}")
+            raise _foreign(f"the pickle instruction {name}")
     return stack.pop()
 
 
-def foreign(what: str) -> InputError:
+def _foreign(what: str) -> InputError:
     return InputError(
         f"The file holds pickled objects other than plain data ({excerpt(what)}), which can run "
         "code when they are loaded. Save a tensor, a dict or list of tensors, or a CSV table."

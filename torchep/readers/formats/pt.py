@@ -12,37 +12,35 @@ from typing import Any
 import numpy as np
 
 from torchep.errors import InputError
-from torchep.readers.formats.pickles import foreign, spelled_out
+from torchep.readers.formats.pickles import spelled_out
 from torchep.readers.guards import check_contents, check_unpacked, damaged
 
-_TYPES = {
-    **{
-        f"torch {name}Storage": code
-        for name, code in {
-            "Double": "f8",
-            "Float": "f4",
-            "Half": "f2",
-            "BFloat16": "u2",
-            "Long": "i8",
-            "Int": "i4",
-            "Short": "i2",
-            "Char": "i1",
-            "Byte": "u1",
-            "Bool": "?",
-            "ComplexFloat": "c8",
-            "ComplexDouble": "c16",
-        }.items()
-    },
-    # Newer types have no storage class: the tensor names its type, and its storage is untyped.
-    **{f"torch uint{8 * size}": f"u{size}" for size in (2, 4, 8)},
+_STORAGES = {
+    "Double": "f8",
+    "Float": "f4",
+    "Half": "f2",
+    "BFloat16": "u2",
+    "Long": "i8",
+    "Int": "i4",
+    "Short": "i2",
+    "Char": "i1",
+    "Byte": "u1",
+    "Bool": "?",
+    "ComplexFloat": "c8",
+    "ComplexDouble": "c16",
 }
-_TENSOR, _TYPED_TENSOR = "torch._utils _rebuild_tensor_v2", "torch._utils _rebuild_tensor_v3"
-_PARAMETER, _DICT, _SIZE = (
-    "torch._utils _rebuild_parameter",
-    "collections OrderedDict",
-    "torch Size",
-)
-_NAMES = {*_TYPES, _TENSOR, _TYPED_TENSOR, _PARAMETER, _DICT, _SIZE, "torch.storage UntypedStorage"}
+_TYPES = {f"torch {name}Storage": code for name, code in _STORAGES.items()}
+# Newer types have no storage class: the tensor names its type, and its storage is untyped.
+_TYPES |= {f"torch uint{8 * size}": f"u{size}" for size in (2, 4, 8)}
+# What stands in for the result of each call that the pickle may ask for, given its arguments.
+_CALLS = {
+    "torch._utils _rebuild_tensor_v2": lambda arguments: _Tensor(*arguments[:4]),
+    "torch._utils _rebuild_tensor_v3": lambda arguments: _Tensor(*arguments[:4], *arguments[6:7]),
+    "torch._utils _rebuild_parameter": lambda arguments: arguments[0],
+    "collections OrderedDict": lambda arguments: {},
+    "torch Size": lambda arguments: None,
+}
+_NAMES = {*_TYPES, *_CALLS, "torch.storage UntypedStorage"}
 
 
 @dataclass(frozen=True)
@@ -70,9 +68,7 @@ def pt_arrays(archive: zipfile.ZipFile, file_size: int) -> dict[str, np.ndarray]
     big_endian = folder + "byteorder" in archive.namelist() and member("byteorder") == b"big"
     storages: dict[tuple[str, str], np.ndarray] = {}
     arrays: dict[str, np.ndarray] = {}
-    pending: list[tuple[str, Any, int]] = [
-        ("", spelled_out(member("data.pkl"), _NAMES, _described), 0)
-    ]
+    pending = [("", spelled_out(member("data.pkl"), _NAMES, _CALLS), 0)]
     entries = declared = 0
     while pending:
         path, item, depth = pending.pop()
@@ -108,24 +104,8 @@ def _strided(tensor: _Tensor, storage: np.ndarray) -> np.ndarray:
             f"A tensor declares the shape {tensor.shape} but stores {len(storage):,} numbers: it "
             "is damaged, or was made with expand(). Save tensor.contiguous()."
         )
-    size = storage.itemsize
-    # The constructor refuses strides that reach past the buffer.
-    strides = [size * stride for stride in tensor.strides]
-    last = tensor.offset + sum(
-        (n - 1) * s for n, s in zip(tensor.shape, tensor.strides, strict=True)
-    )
-    if 0 not in tensor.shape and last >= len(storage):
+    reach = sum((n - 1) * s for n, s in zip(tensor.shape, tensor.strides, strict=True))
+    if 0 not in tensor.shape and tensor.offset + reach >= len(storage):
         raise damaged(".pt", "a tensor reaches past its storage")
-    return np.ndarray(tensor.shape, storage.dtype, storage, size * tensor.offset, strides)
-
-
-def _described(maker: Any, arguments: Any) -> Any:
-    if maker == _TENSOR:
-        return _Tensor(*arguments[:4])
-    if maker == _TYPED_TENSOR:
-        return _Tensor(*arguments[:4], *arguments[6:7])
-    if maker == _PARAMETER:
-        return arguments[0]
-    if maker in (_DICT, _SIZE):
-        return {} if maker == _DICT else None
-    raise foreign("a call")
+    offset, *strides = (storage.itemsize * n for n in (tensor.offset, *tensor.strides))
+    return np.ndarray(tensor.shape, storage.dtype, storage, offset, strides)

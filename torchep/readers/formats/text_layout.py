@@ -91,11 +91,10 @@ def _split(line: str, separator: str) -> Row:
         line = line.replace("\t", " ").strip()
     check_count(len(line), 64 * MAX_COLUMNS, "characters in a line", "Time must run down the rows.")
     try:
-        return [
-            c.strip() for c in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        ]
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:
         return [line]
+    return [cell.strip() for cell in cells]
 
 
 @lru_cache(maxsize=4096)
@@ -278,11 +277,10 @@ def _poses(rows: list[Row], width: int) -> list[tuple[str, str, str]] | None:
     if len(rows) < 2:
         return None
     axes = [cell.casefold() for cell in rows[-1]]
-    if axes.count("x") < (1 if "coords" in axes else 2):
+    untitled = not axes[0] and "likelihood" in axes and axes.count("x") > 1
+    if not (untitled or {"coords", "x"} <= set(axes)):
         return None
     points = [i for i, axis in enumerate(axes) if axis in ("x", "y", "z", "likelihood")]
-    if "coords" not in axes and (axes[0] or "likelihood" not in axes):
-        return None
     if any(len(row) < len(axes) for row in rows[-2:]) or not all(rows[-2][i] for i in points):
         return None
     animals = [""] * len(axes)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchep.errors import InputError
-from torchep.limits import MAX_FRAME_VALUES
-from torchep.readers.guards import check_count, check_unpacked, damaged, extra, parsing
+from torchep.readers.guards import check_frame, check_unpacked, damaged, extra, parsing
 
 # tifffile's letters. S counts the samples of a colour pixel. I and Q are axes that have no name.
 _AXES = {"T": "time", "C": "channel", "S": "channel", "Y": "space", "X": "space"}
@@ -43,7 +42,7 @@ def named_axes(letters: str, shape: Sequence[int]) -> tuple[str, ...]:
 def check_pixels(page: Any) -> None:
     if page.dtype.kind not in "fiub":
         raise InputError(f"Its pixels are of the type {page.dtype}. Save real numbers.")
-    check_count(page.size, MAX_FRAME_VALUES, "values in a frame", "Crop it, or bin its pixels.")
+    check_frame(page.size)
 
 
 def page_array(pages: Sequence[Any], shape: Sequence[int]) -> Any:
