@@ -10,8 +10,8 @@ those, the two fits are compared by their mean current, with weights from the ot
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -19,12 +19,14 @@ from torch import Tensor
 from torchep.fields import BasisField
 from torchep.methods.diffusion.growth import STEPS_PER_WEIGHT, Candidates, Growth, Levels, search
 from torchep.methods.method import Model
+from torchep.methods.request import Request
+from torchep.methods.trained import used_by_lightning
 from torchep.options import FieldSpec
 from torchep.results import Curves
 from torchep.stats.jackknife import mean_rate
 from torchep.stats.significance import student_p_value
 from torchep.stats.tolerances import MATERIAL, TO_GROW
-from torchep.training.descent import Progress
+from torchep.training.descent import DESCENT_OPTIONS, Progress
 
 # The Gaussians resolve any smooth current in so many dimensions, and none in more than so many.
 COVERED, COVERABLE = 2, 4
@@ -40,7 +42,8 @@ class FieldModel(Model):
         order: 0 if nothing was corrected, 1 for noise and blur, 2 for finite sampling too.
         missed: the share of the rate that a larger or longer-trained field is expected to add.
         too_simple: whether the data is nonlinear, and nothing shows that the field can follow it.
-        lost: that of its ``Choice``.
+        lost: the unresolved rate, if a network was tried and found no more than the basis.
+        tried: each family's rate, validated on training data.
         history: its train and validation ratios, against the epoch or the size of the basis.
     """
 
@@ -48,6 +51,7 @@ class FieldModel(Model):
     missed: float = 0.0
     too_simple: bool = False
     lost: float | None = None
+    tried: dict[str, float] = field(default_factory=dict)
     history: Curves = Curves()  # noqa: RUF009
 
 
@@ -68,9 +72,9 @@ class Bases(Candidates):
     def tried(self) -> dict[str, float]:
         """Return the largest validated rate of each family among the fields."""
         rates = dict[str, float]()
-        for level, field in enumerate(self.fields):
+        for level, basis in enumerate(self.fields):
             rate = self.validated((level,)) * self.per_time
-            rates[field.family] = max(rates.get(field.family, 0.0), rate)
+            rates[basis.family] = max(rates.get(basis.family, 0.0), rate)
         return rates
 
 
@@ -112,22 +116,29 @@ class Choice(Generic[B]):
     unresolved: float = 0.0
     network: Progress | None = None
 
-    @property
-    def lost(self) -> float | None:
-        """The ``unresolved`` rate, if a network was tried and found no more than the basis."""
-        return self.unresolved if self.network and self.chosen is self.basis else None
+    def facts(self, options: Sequence[str] = DESCENT_OPTIONS) -> dict[str, Any]:
+        """Return what a ``FieldModel`` holds of this. A network's training has the ``options``."""
+        return {
+            "tried": self.tried,
+            "too_simple": self.too_simple,
+            "missed": self.chosen.missed,
+            "unresolved": self.unresolved,
+            "lost": self.unresolved if self.network and self.chosen is self.basis else None,
+            "used": ("field.hidden", *options) if self.network else (),
+        }
 
 
 def choose_field(
-    geometry: Geometry[B], spec: FieldSpec, nonlinear: bool, may_train: bool, lost: float | None
+    geometry: Geometry[B], request: Request, nonlinear: bool, lead: FieldModel | None
 ) -> Choice[B]:
-    """Fit the family of ``spec``. If it ``may_train``, "auto" may try a network.
+    """Fit the family that the ``request`` names. With leave to train, "auto" may try a network.
 
-    It does not if another fold's has ``lost`` already, and left this rate unresolved.
+    It does not if the ``lead`` fold's network has lost already.
     """
+    spec = request.spec
     auto, covered = spec.family == "auto", geometry.rank <= COVERED
     affordable = geometry.steps >= STEPS_PER_WEIGHT * sum(spec.hidden)
-    network = spec.family == "mlp" or (auto and may_train and nonlinear and affordable)
+    network = spec.family == "mlp" or (auto and request.may_train and nonlinear and affordable)
     plain = not nonlinear or (network and geometry.rank > COVERABLE)
     family = replace(spec, family="linear") if spec.family == "mlp" or (auto and plain) else spec
     basis = search(lambda wide: geometry.bases(family, wide))
@@ -137,8 +148,8 @@ def choose_field(
         able = covered and len(basis.candidates.fields) > 2
         return Choice(basis, basis, tried, nonlinear and not able)
 
-    if lost is not None:
-        return Choice(basis, basis, tried, False, lost)
+    if lead is not None and lead.lost is not None:
+        return Choice(basis, basis, tried, False, lead.lost)
 
     simple, times = basis.candidates.on_validation(basis.levels)
     to_beat = (max(simple.sum(), 0) + _NOISE_ENTROPY) / times.sum()
@@ -155,9 +166,13 @@ def choose_field(
     return Choice(chosen, basis, tried | {"mlp": rate}, False, gap + progress.gain * rate, progress)
 
 
-def follows_curves(family: str, rank: int) -> bool:
-    """Whether a trained field of this ``family`` is trusted with a nonlinear current."""
-    return family == "mlp" or (rank <= COVERED and family != "linear")
+def trained_facts(request: Request, nonlinear: bool, rank: int) -> dict[str, Any]:
+    """Return what a ``FieldModel`` holds of a field that Lightning trained in ``rank`` directions.
+
+    Only a network, or Gaussians on a line or in a plane, are trusted with a nonlinear current.
+    """
+    able = request.family == "mlp" or (rank <= COVERED and request.family != "linear")
+    return {"too_simple": nonlinear and not able, "used": used_by_lightning(request)}
 
 
 def step_entropy(g: Tensor, u: Tensor, pushed: Tensor | None = None) -> Tensor:

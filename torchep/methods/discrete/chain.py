@@ -10,7 +10,6 @@ order k, this is the log ratio of a stretch and its reverse under the chain of t
 sign under reversal whatever the counts are, so on reversible held-out data its mean is zero.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,13 +65,10 @@ def log_likelihoods(fitting: Words, visits: Visits, order: int, lower: np.ndarra
     words, inside = Words(visits, alphabet).spelled(order)
     distinct, place = np.unique(words[inside], return_inverse=True)
     distinct = distinct.astype(np.int64)
-    contexts = WordCounts.summed(alphabet.prefix(counts.words), counts.values)[
-        alphabet.prefix(distinct)
-    ]
+    contexts = counts.sharing(alphabet.prefix, distinct)
     targets = np.bincount(alphabet.last_letter(fitting.counts(1).words)[0], None, alphabet.states)
-    weight = (np.maximum(targets, 1) * (alphabet.bin_of[:, -1] + 1))[
-        alphabet.last_letter(distinct)[0]
-    ]
+    outcomes = np.maximum(targets, 1) * (alphabet.bin_of[:, -1] + 1)
+    weight = outcomes[alphabet.last_letter(distinct)[0]]
     at = np.flatnonzero(inside) + order - 1
     result = lower.copy()
     seen = counts[distinct][place] + weight[place] * np.exp(lower[at])
@@ -118,9 +114,8 @@ def _increments(words: Words, order: int) -> WordCounts:
     expected, _ = _expected(words, both, order)
     excess = affinity(seen, expected)
     # A word that is not expected even once, in one direction, cannot show an excess.
-    return WordCounts(
-        both, (excess - excess[mirror]) * (np.minimum(expected, expected[mirror]) >= 1)
-    )
+    shown = np.minimum(expected, expected[mirror]) >= 1
+    return WordCounts(both, (excess - excess[mirror]) * shown)
 
 
 def _expected(words: Words, wanted: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -130,15 +125,13 @@ def _expected(words: Words, wanted: np.ndarray, order: int) -> tuple[np.ndarray,
     """
     alphabet, counts = words.alphabet, words.counts(order)
 
-    def count(part: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        return WordCounts.summed(part(counts.words), counts.values)[part(wanted)]
-
-    middle = np.maximum(count(lambda w: alphabet.suffix(alphabet.prefix(w), order - 1)), 1)
-    margins = [count(alphabet.prefix), count(lambda w: alphabet.suffix(w, order))]
+    middle = counts.sharing(lambda w: alphabet.suffix(alphabet.prefix(w), order - 1), wanted)
+    middle = np.maximum(middle, 1)
+    parts = [alphabet.prefix, lambda w: alphabet.suffix(w, order)]
     if order == 2:
         # The one dwell time is in neither part, and is expected to depend on its state alone.
-        margins.append(count(lambda w: w // alphabet.base % alphabet.base))
-    shares = np.array(margins) / middle
+        parts.append(lambda w: w // alphabet.base % alphabet.base)
+    shares = np.array([counts.sharing(part, wanted) for part in parts]) / middle
     joint = shares.prod(0)
     fitted = joint * (1 + (1 / np.maximum(shares, TINY_SINGLE) - 1).sum(0))
     return middle * joint, 1 - fitted

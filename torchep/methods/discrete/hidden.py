@@ -66,9 +66,8 @@ class Letters:
         letters = self.spelled(visits)
         pieces = np.pad(letters, (0, -len(letters) % _PIECE), constant_values=pairs * (bins + 1))
         pieces = pieces.reshape(-1, _PIECE)
-        pieces = pieces[
-            np.linspace(0, len(pieces) - 1, min(len(pieces), most // _PIECE), dtype=int)
-        ]
+        count = min(len(pieces), most // _PIECE)
+        pieces = pieces[np.linspace(0, len(pieces) - 1, count, dtype=int)]
         pieces[:, 0] += bins - pieces[:, 0] % (bins + 1)
         return np.ascontiguousarray(pieces.T, np.intp)
 
@@ -101,9 +100,8 @@ class HiddenMarkov:
         counts = np.bincount(pieces.ravel(), minlength=(pairs + 1) * (bins + 1)) + PSEUDO_COUNT
         counts = counts.reshape(pairs + 1, bins + 1)[:-1]
         weights = generator.uniform(0.2, 1.8, (hidden, hidden, pairs, bins))
-        return cls.normalised(
-            letters, np.tile(counts.sum(1), (hidden, 1)), counts[:, :-1] * weights
-        )
+        start = np.tile(counts.sum(1), (hidden, 1))
+        return cls.normalised(letters, start, counts[:, :-1] * weights)
 
     @property
     def hidden(self) -> int:

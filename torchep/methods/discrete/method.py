@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from numpy.random import default_rng
-from scipy import sparse
 
 from torchep.data.blocks import Blocks
 from torchep.data.splits import LEAST_STEPS
@@ -33,7 +32,7 @@ from torchep.methods.discrete.chain import (
 from torchep.methods.discrete.hidden import HiddenMarkov, Letters
 from torchep.methods.discrete.missed import missed_share
 from torchep.methods.discrete.pairs import pairs_of
-from torchep.methods.discrete.words import Alphabet, Words
+from torchep.methods.discrete.words import Alphabet, WordCounts, Words
 from torchep.methods.method import CrossFit, Extras, Method, Model
 from torchep.methods.request import Request
 from torchep.results import Markov
@@ -254,19 +253,11 @@ def _relaxation_time(visits: Visits, jumps: np.ndarray) -> float:
 
 def _net_counts(parts: list[Words], order: int) -> np.ndarray:
     tables = [part.counts(order) for part in parts]
-    words = np.unique(np.concatenate([table.words for table in tables]))
+    seen = np.concatenate([table.words for table in tables])
+    total = WordCounts.summed(seen, np.concatenate([table.values for table in tables]))
+    words = np.unique(np.minimum(total.words, parts[0].alphabet.reverse(total.words, order)))
     mirrored = parts[0].alphabet.reverse(words, order)
-    pairs, pair = np.unique(np.minimum(words, mirrored), return_inverse=True)
-    counts = sparse.csr_array(
-        (
-            np.concatenate([table.values for table in tables]),
-            np.concatenate([np.searchsorted(words, table.words) for table in tables]),
-            np.cumsum([0, *(len(table.words) for table in tables)]),
-        ),
-        (len(parts), len(words)),
-    )
-    sign = np.sign(mirrored - words)
-    totals = np.bincount(pair, counts.sum(0) * np.abs(sign), len(pairs))
-    weights = sign / np.sqrt(np.maximum(totals, 1))[pair]
-    net = sparse.csc_array((weights, (np.arange(len(words)), pair)), (len(words), len(pairs)))
-    return (counts @ net[:, np.argsort(-totals, kind="stable")[:_TESTED_WORDS]]).toarray()
+    totals = (total[words] + total[mirrored]) * (words != mirrored)
+    kept = np.argsort(-totals, kind="stable")[:_TESTED_WORDS]
+    net = np.array([table[words[kept]] - table[mirrored[kept]] for table in tables])
+    return net / np.sqrt(np.maximum(totals[kept], 1))

@@ -9,6 +9,7 @@ only lower the divergence between a sequence and its reverse. A word is stored a
 a digit for each visit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,6 +96,10 @@ class WordCounts:
             return np.zeros(len(words))
         place = np.searchsorted(self.words, words).clip(max=len(self.words) - 1)
         return np.where(self.words[place] == words, self.values[place], 0.0)
+
+    def sharing(self, part: Callable[[np.ndarray], np.ndarray], words: np.ndarray) -> np.ndarray:
+        """Return, for each of ``words``, the summed values of those that have the same ``part``."""
+        return self.summed(part(self.words), self.values)[part(words)]
 
     @classmethod
     def summed(cls, words: np.ndarray, values: np.ndarray) -> "WordCounts":

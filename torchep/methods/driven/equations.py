@@ -93,10 +93,11 @@ class TimedEquations:
         steps = self.sums["steps"].sum(0)
         return self.clock.widths * (self.counted & (steps > 0)) / np.maximum(steps, 1)
 
-    @property
-    def rounding(self) -> float:
-        """The relative error of the sums."""
-        return _ROUNDING * self.features.precision.eps
+    def padded(self, gram: np.ndarray) -> np.ndarray:
+        """Add the sums' rounding error to the diagonal of each bin's ``gram``, in place."""
+        diagonal = np.einsum("jaa->ja", gram)
+        diagonal += _ROUNDING * self.features.precision.eps * diagonal.mean(0)
+        return gram
 
     @property
     def ridge(self) -> np.ndarray:
@@ -106,9 +107,7 @@ class TimedEquations:
 
     @cached_property
     def regression(self) -> Regression:
-        gram = self._gram(0)
-        diagonal = np.einsum("jaa->ja", gram)
-        diagonal += self.rounding * diagonal.mean(0)
+        gram = self.padded(self._gram(0))
         ridge = np.outer(self.per_repeat, self.ridge)
         targets = self.whitened(self.sums["currents"], self.per_repeat)
         ceiling = _MOST_NOISE * self.per_repeat * self.diffusion.inflation
@@ -119,9 +118,8 @@ class TimedEquations:
         """The number of bins in the shortest piece."""
         weights, bins = (DEGREE + 1) * self.size, self.clock.bins
         filled = _STEPS_PER_WEIGHT * weights * bins / max(self.sums["steps"].sum(), 1)
-        return int(
-            np.ceil(max(DEGREE + 1, filled, bins / max(_MOST_WORK / weights**3, _LEAST_PIECES)))
-        )
+        affordable = bins / max(_MOST_WORK / weights**3, _LEAST_PIECES)
+        return int(np.ceil(max(DEGREE + 1, filled, affordable)))
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -174,6 +172,5 @@ class TimedEquations:
         return TimedWeights(weights * scale[:, None, None], float(triangle), decay, entropy)
 
     def _gram(self, kind: int) -> np.ndarray:
-        return (
-            self.sums["grams"][:, kind, : self.size, : self.size] * self.per_repeat[:, None, None]
-        )
+        gram = self.sums["grams"][:, kind, : self.size, : self.size]
+        return gram * self.per_repeat[:, None, None]

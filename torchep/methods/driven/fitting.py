@@ -14,7 +14,7 @@ from torchep.devices import to_host
 from torchep.fields import BasisField, Coordinates, Field, LinearField
 from torchep.fields.driven import DrivenField
 from torchep.methods.diffusion.calibration import ERROR_PER_DECAY
-from torchep.methods.diffusion.choice import FieldModel, choose_field, follows_curves
+from torchep.methods.diffusion.choice import FieldModel, choose_field, trained_facts
 from torchep.methods.driven.equations import TimedEquations, TimedWeights
 from torchep.methods.driven.geometry import TimedTracks
 from torchep.methods.driven.held_out import density_slopes
@@ -23,9 +23,9 @@ from torchep.methods.driven.noise import fit_diffusion
 from torchep.methods.driven.nonlinearity import nonlinearity_in_time, position_moments
 from torchep.methods.driven.sums import Features, TimedFeatures
 from torchep.methods.request import Request
-from torchep.methods.trained import used_by_lightning, with_lightning
+from torchep.methods.trained import with_lightning
 from torchep.stats.tolerances import DOUBLE, TINY
-from torchep.training.descent import DESCENT_OPTIONS, Descent, is_ample
+from torchep.training.descent import Descent, is_ample
 from torchep.training.tasks import RepeatsTask
 
 # A field that changes by the share R of its square from step to step loses R/12 of its entropy to
@@ -43,7 +43,6 @@ class DrivenModel(FieldModel):
         slopes: the weights of ∇ln p, for the entropy of single repeats.
         too_fast: the share of the rate that is thought to be lost within the steps or the bins.
         variation: the relative variance of the diffusion over positions.
-        tried: each family's rate, validated on training data.
         own: a user's module, at the scale of the force, if the features are its components.
     """
 
@@ -54,7 +53,6 @@ class DrivenModel(FieldModel):
     slopes: np.ndarray
     too_fast: float
     variation: float
-    tried: dict[str, float]
     own: Field | None = None
 
     def as_field(self, dt: float) -> Field:
@@ -84,7 +82,7 @@ def fit_driven(
     data, dt = training.data, training.data.time_step
     scales = measure_scales(data, request.components)
     given: Any = None
-    facts: dict[str, Any] = {"tried": {}}
+    facts: dict[str, Any] = {}
     if request.fit == "none":
         given = RepeatsTask(data, clock).placed(request.field)
     elif request.lightning:
@@ -101,14 +99,16 @@ def fit_driven(
     shape = nonlinearity_in_time(data, linear)
     if given is not None:
         equations, calibrated, scale = _scaled(given, linear, training, scales)
-        basis, unresolved = equations.features.basis, 0.0
+        basis = equations.features.basis
         facts["own"] = None if ours else given.rescaled(scale)
         if request.lightning:
-            able = follows_curves(request.family, coordinates.outputs)
-            facts |= {"too_simple": shape.found and not able, "used": used_by_lightning(request)}
+            facts |= trained_facts(request, shape.found, coordinates.outputs)
     else:
         geometry = TimedTracks(training, linear, scales, Descent(request.training, request.seed))
-        equations, basis, unresolved, facts = _chosen(request, geometry, shape.found, lead)
+        choice = choose_field(geometry, request, shape.found, lead)
+        bases, (level,) = choice.chosen.candidates, choice.chosen.levels
+        equations, basis = bases.equations[level], bases.fields[level]
+        facts = choice.facts() | {"ample": shape.found and is_ample(geometry.steps)}
         weights = equations.regression.solve(equations.edges)
         calibrated = equations.calibrated(weights, equations.edges)
 
@@ -117,6 +117,7 @@ def fit_driven(
     # Three frames correct to first order in the decay. The rest is as in the steady method.
     errors = max(decay, diffusion.relaxation) ** 2, ERROR_PER_DECAY * decay * shape.found
     # A network's ``unresolved`` rate already holds what it missed.
+    unresolved = facts.pop("unresolved", 0.0)
     lost = too_fast + facts.get("missed", 0.0) * (not unresolved)
     unresolved += lost * rate + equations.unresolved / duration
     # Anything more than this may hold a current that the fixed grids of the test do not show.
@@ -138,24 +139,6 @@ def fit_driven(
         order=diffusion.order,
         **facts,
     )
-
-
-def _chosen(
-    request: Request, geometry: TimedTracks, nonlinear: bool, lead: DrivenModel | None
-) -> tuple[TimedEquations, BasisField, float, dict[str, Any]]:
-    """Return the best field's equations and basis, its unresolved rate, and how it was found."""
-    lost = lead.lost if lead else None
-    choice = choose_field(geometry, request.spec, nonlinear, request.may_train, lost)
-    bases, (level,) = choice.chosen.candidates, choice.chosen.levels
-    facts = {
-        "tried": choice.tried,
-        "too_simple": choice.too_simple,
-        "missed": choice.chosen.missed,
-        "lost": choice.lost,
-        "ample": nonlinear and is_ample(geometry.steps),
-        "used": ("field.hidden", *DESCENT_OPTIONS) if choice.network else (),
-    }
-    return bases.equations[level], bases.fields[level], choice.unresolved, facts
 
 
 def _too_fast(equations: TimedEquations, weights: np.ndarray) -> float:

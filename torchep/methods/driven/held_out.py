@@ -120,12 +120,9 @@ def density_slopes(equations: TimedEquations, training: Trajectories) -> np.ndar
     gram = np.zeros_like(equations.regression.gram)
     targets = np.zeros((1, *gram.shape[:2], slopes.shape[-1]))
     gram[bins], targets[0, bins] = to_host(middle.mT @ middle), -to_host(slopes)
-    diagonal = np.einsum("jaa->ja", gram)
-    diagonal += equations.rounding * diagonal.mean(0)
-    ridge = np.tile(equations.ridge, (clock.bins, 1))
-    return replace(equations.regression, gram=gram, targets=targets, ridge=ridge).solve(
-        equations.edges
-    )
+    gram, ridge = equations.padded(gram), np.tile(equations.ridge, (clock.bins, 1))
+    regression = replace(equations.regression, gram=gram, targets=targets, ridge=ridge)
+    return regression.solve(equations.edges)
 
 
 def _slopes(equations: TimedEquations, steps: TimedSteps, values: Tensor) -> Iterator[Tensor]:

@@ -51,10 +51,8 @@ def network_features(
         u = (u.new_tensor(whitening)[torch.as_tensor(bins, device=u.device)] * u[:, None]).sum(-1)
         # Faster terms are weaker, so that descent puts less noise into them.
         order = np.arange(_COSINES)
-        waves = u.new_tensor(
-            np.cos(np.outer((bins + 0.5) * np.pi / clock.bins, order)) / (1 + order)
-        )
-        parts = coordinates(before + (after - before) / 2), u, waves
+        waves = np.cos(np.outer((bins + 0.5) * np.pi / clock.bins, order)) / (1 + order)
+        parts = coordinates(before + (after - before) / 2), u, u.new_tensor(waves)
         return tuple(part.float().contiguous() for part in parts)
 
     def entropy(z: Tensor, u: Tensor, waves: Tensor) -> Tensor:
@@ -69,9 +67,8 @@ def network_features(
     head = to_host(network.head.weight).T
     weights = np.pad(head, ((len(basis.weight) - len(head), 0), (0, 0)))
     # Descent finds good units long before it finds their weights, so every unit keeps a small say.
-    weights = np.hstack(
-        [weights / max(np.linalg.norm(head), TINY_SINGLE), _SAY * np.eye(len(weights))]
-    )
+    weights = weights / max(np.linalg.norm(head), TINY_SINGLE)
+    weights = np.hstack([weights, _SAY * np.eye(len(weights))])
     return combinations(Features(basis, linear.to_steps), weights, scales)[0], progress
 
 

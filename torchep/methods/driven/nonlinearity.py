@@ -73,11 +73,8 @@ def standard_sample(data: Trajectories, linear: TimedEquations) -> tuple[TimedSt
 def _standardised(z: Tensor, steps: TimedSteps, linear: TimedEquations) -> Tensor:
     mean, covariance = position_moments(linear.sums["grams"][:, 0], z.shape[1])
     values, vectors = np.linalg.eigh(covariance)
-    unit = (
-        vectors
-        / np.sqrt(values.clip(SINGLE * values.max(initial=TINY_SINGLE)))[:, None]
-        @ vectors.mT
-    )
+    floor = SINGLE * values.max(initial=TINY_SINGLE)
+    unit = vectors / np.sqrt(values.clip(floor))[:, None] @ vectors.mT
     # A frame lies between two steps' middles, where the moments are known.
     last = steps.chunk.remaining == 0
     result = torch.zeros_like(z)

@@ -138,9 +138,8 @@ class Regression:
         for inner in range(1, len(edges) - 1):
             before, edge, after = edges[inner - 1 : inner + 2]
             tried = np.arange(edge - shortest, edge + shortest + 1)
-            tried = tried[
-                (tried >= before + shortest) & (tried <= after - shortest) | (tried == edge)
-            ]
+            roomy = (tried >= before + shortest) & (tried <= after - shortest)
+            tried = tried[roomy | (tried == edge)]
             ends = np.full((2, len(tried)), [[before], [after]])
             gains = self.gains(ends[0], tried)[:, 0] + self.gains(tried, ends[1])[:, 0]
             edges[inner] = tried[gains.argmax()]
@@ -168,10 +167,8 @@ class Regression:
 
         while len(edges) > 2:
             ends = edges.tolist()
-            apart, together = (
-                gains(list(pairwise(ends))),
-                gains(list(zip(ends[:-2], ends[2:], strict=True))),
-            )
+            apart = gains(list(pairwise(ends)))
+            together = gains(list(zip(ends[:-2], ends[2:], strict=True)))
             both = apart[:-1] + apart[1:]
             both[:, 3] = np.maximum(apart[:-1, 3], apart[1:, 3])
             p_values = self.p_value(both, together)
@@ -236,11 +233,8 @@ def _powers(starts: np.ndarray, stops: np.ndarray, degree: int, bins: int) -> sp
     """Return the (pieces × (degree + 1), bins) values of tᵖ, where t spans ±1 in each piece."""
     sizes = np.repeat(stops - starts, degree + 1)
     along, exponents = counting(sizes), np.tile(np.arange(degree + 1), len(starts))
-    t, exponents, values = (
-        (2 * along + 1) / np.repeat(sizes, sizes) - 1,
-        np.repeat(exponents, sizes),
-        np.ones(len(along)),
-    )
+    t = (2 * along + 1) / np.repeat(sizes, sizes) - 1
+    exponents, values = np.repeat(exponents, sizes), np.ones(len(along))
     for power in range(degree):
         np.multiply(values, t, out=values, where=exponents > power)
     columns = along + np.repeat(np.repeat(starts, degree + 1), sizes)

@@ -22,9 +22,8 @@ from torchep.fields.projected import ProjectedField
 def shares_of_pixels(field: ProjectedField, hidden: Trajectories) -> np.ndarray:
     """Return each pixel's share of the current on the ``hidden`` coordinates, over all channels."""
     inner, sums = field.inner if isinstance(field.inner, Field) else None, []
-    for chunk in hidden.chunks(
-        max(CHUNK_VALUES // (inner.width if inner else hidden.dimensions), 1)
-    ):
+    width = inner.width if inner else hidden.dimensions
+    for chunk in hidden.chunks(max(CHUNK_VALUES // width, 1)):
         before, after = chunk.pairs()
         f, steps = (before + after) / 2, after - before
         if inner is not None:

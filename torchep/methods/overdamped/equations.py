@@ -182,13 +182,9 @@ def _whitening(frames: Frames) -> np.ndarray:
     """Return (2D)^(-1/2), for the diffusion that is left once the camera's effects are removed."""
     count, rank = max(frames.motion["steps"].sum(), 1), len(frames.norm.to_steps)
     lags = min(frames.norm.lags, 3 if count > _STEPS_PER_DIRECTION * rank else 2)
+    means = Means(frames.motion)
     with torch.no_grad():
-        means = Means(frames.motion)
-        clean, step = (
-            diffusion(means, fit_linear_model(means, frames.norm.scales), lags),
-            means["squares"][0].detach(),
-        )
-    share, axes = linalg.eigh(
-        clean.numpy(), step.numpy() + SINGLE * max(float(step.max()), 1) * np.eye(rank)
-    )
+        clean = diffusion(means, fit_linear_model(means, frames.norm.scales), lags).numpy()
+    step = to_host(means["squares"][0])
+    share, axes = linalg.eigh(clean, step + SINGLE * max(step.max(), 1) * np.eye(rank))
     return (axes / np.sqrt(share.clip(max(LEAST_DIFFUSION, 2 / np.sqrt(count)), None))).T

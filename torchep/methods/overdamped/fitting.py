@@ -15,7 +15,7 @@ from torchep.methods.diffusion.choice import (
     Choice,
     FieldModel,
     choose_field,
-    follows_curves,
+    trained_facts,
 )
 from torchep.methods.diffusion.nonlinearity import Nonlinearity
 from torchep.methods.overdamped.equations import TrackEquations
@@ -26,7 +26,7 @@ from torchep.methods.overdamped.network import quick_network, trained_field
 from torchep.methods.overdamped.nonlinearity import nonlinearity_of
 from torchep.methods.overdamped.straightening import fit_straightening, straightened
 from torchep.methods.request import Request
-from torchep.methods.trained import LIGHTNING_OPTIONS, resumes, used_by_lightning
+from torchep.methods.trained import LIGHTNING_OPTIONS, resumes
 from torchep.training.descent import DESCENT_OPTIONS, Descent
 from torchep.training.tasks import Task
 
@@ -73,31 +73,21 @@ def fit_field(request: Request, frames: Frames, fold: int, lead: TrackModel | No
     With a ``lead``, they are in its coordinates, and its tests stand for this fold too.
     """
     shape = lead.gauge.shape if lead else nonlinearity_of(frames)
-    family = request.family
     if request.fit == "none":
         gauge = Gauge.fitted(field := Task(frames.blocks.data).placed(request.field), frames, shape)
-        return _model(
-            gauge, frames, field=field.rescaled(-1.0 if gauge.calibration.scale < 0 else 1.0)
-        )
+        return _model(gauge, frames, field.rescaled(-1.0 if gauge.calibration.scale < 0 else 1.0))
     if not is_solved(request):
         field, progress = trained_field(request, frames, fold)
         gauge = Gauge.fitted(field, frames, shape)
-        able = follows_curves(family, frames.norm.coordinates.outputs)
-        return _model(
-            gauge,
-            frames,
-            field=field.rescaled(gauge.calibration.scale),
-            history=progress.history,
-            trained=True,
-            too_simple=shape.found and not able,
-            used=used_by_lightning(request),
-        )
+        facts = trained_facts(request, shape.found, frames.norm.coordinates.outputs)
+        field = field.rescaled(gauge.calibration.scale)
+        return _model(gauge, frames, field, history=progress.history, trained=True, **facts)
     if lead is not None:
         if lead.trained:
             # There is a current to find, so a network on a plateau is given longer.
             training = replace(request.training, patience=2 * request.training.patience)
             request = replace(request, training=training)
-        model = _solved(request, frames, shape, fold, lost=lead.lost)
+        model = _solved(request, frames, shape, fold, lead=lead)
         if not isinstance(lead.field, StraightenedField):
             return model
         field = StraightenedField(lead.field.coordinates, lead.field.straightening, model.field)
@@ -131,13 +121,9 @@ def is_solved(request: Request) -> bool:
 def _straightens(request: Request, frames: Frames, shape: Nonlinearity, fold: int) -> bool:
     curved = shape.variation > _VARIATION_TO_STRAIGHTEN and len(frames.norm.to_steps) > COVERED
     possible = not (request.spec.antisymmetric or frames.norm.scales.angles)
+    allowed = request.may_train or request.family == "mlp"
     # A fit that was begun in plain coordinates goes on in them.
-    return (
-        curved
-        and possible
-        and (request.may_train or request.family == "mlp")
-        and not resumes(request, fold)
-    )
+    return curved and possible and allowed and not resumes(request, fold)
 
 
 def _solved(
@@ -146,42 +132,37 @@ def _solved(
     shape: Nonlinearity,
     fold: int,
     suffix: str = "",
-    lost: float | None = None,
+    lead: TrackModel | None = None,
 ) -> TrackModel:
     train: Any = partial(quick_network, descent=Descent(request.training, request.seed))
     if lightning := request.family == "mlp":
         train = lambda _, frames, __: trained_field(request, frames, fold, suffix=suffix)  # noqa: E731
-    choice = choose_field(
-        Tracks(frames, shape, train), request.spec, shape.found, request.may_train, lost
-    )
+    choice = choose_field(Tracks(frames, shape, train), request, shape.found, lead)
     equations = choice.chosen.candidates
     gauge = Gauge.fitted(light := equations.field(choice.chosen.levels), frames, shape)
-    if choice.network and choice.chosen is not choice.basis:
+    trained = choice.chosen is not choice.basis
+    if choice.network and trained:
         history = choice.network.history
     else:
         ratios = [equations.solve((level,))[1:] for level in range(len(equations.fields))]
         history = history_of(equations.fields, np.array(ratios) * equations.per_time)
     ample = _ENTROPY_PER_WEIGHT * sum(weights.numel() for weights in light.parameters())
-    used = ("field.hidden", *(LIGHTNING_OPTIONS if lightning else DESCENT_OPTIONS))
     return _model(
         gauge,
         frames,
-        field=shrunk_field(choice.chosen, light).rescaled(gauge.calibration.scale),
+        shrunk_field(choice.chosen, light).rescaled(gauge.calibration.scale),
         choice=choice,
         history=history,
-        trained=choice.chosen is not choice.basis,
-        missed=choice.chosen.missed,
-        unresolved=choice.unresolved,
-        too_simple=choice.too_simple,
-        used=used if choice.network else (),
-        lost=choice.lost,
-        ample=choice.chosen is not choice.basis and gauge.training.entropy.sum() > ample,
+        trained=trained,
+        ample=trained and gauge.training.entropy.sum() > ample,
+        **choice.facts(LIGHTNING_OPTIONS if lightning else DESCENT_OPTIONS),
     )
 
 
-def _model(gauge: Gauge, frames: Frames, **facts: Any) -> TrackModel:
+def _model(gauge: Gauge, frames: Frames, field: Field, **facts: Any) -> TrackModel:
     calibration = gauge.calibration
     return TrackModel(
+        field=field,
         gauge=gauge,
         frames=frames,
         in_sample=calibration.entropy / gauge.norm.duration,

@@ -145,10 +145,6 @@ class Frames:
         coordinates = Coordinates.fitted(scales, training.data)
         return cls.of(training, scales, coordinates, scales.averaging.stride)
 
-    def time(self) -> np.ndarray:
-        """Return the (blocks,) duration of each block's steps."""
-        return self.motion["steps"] * self.norm.duration
-
     def sums(
         self, measure: Callable[[StepBatch], dict[str, Tensor]], width: int = 0, every: int = 1
     ) -> Sums:

@@ -6,8 +6,6 @@ as m. The size and the ridge are therefore those that do best when each third of
 is left out of both.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from scipy import linalg
@@ -17,7 +15,6 @@ from torchep.data.trajectories import CHUNK_VALUES, Chunk, Trajectories, countin
 from torchep.devices import to_host
 from torchep.errors import InputError
 from torchep.fields import BasisField
-from torchep.methods.diffusion.growth import Candidates, Levels, grow
 from torchep.methods.overdamped.frames import Frames
 from torchep.methods.overdamped.geometry import FIRST_FEATURES, candidates, history_of
 from torchep.options import FieldSpec
@@ -29,18 +26,6 @@ _MOST_WEIGHTS = 2048
 # Windows start this many times in each one's length, and each start spans at least four frames.
 _OVERLAP = 4
 _RIDGES = 10.0 ** np.arange(-6, 1)
-
-
-@dataclass(frozen=True)
-class _Validated(Candidates):
-    """Nested fields whose validated ``ratios`` are known."""
-
-    least: Levels
-    most: Levels
-    ratios: np.ndarray
-
-    def validated(self, levels: Levels) -> float:
-        return self.ratios[levels[0]]
 
 
 def fit_window(spec: FieldSpec, frames: Frames, window: int) -> tuple[BasisField, Curves]:
@@ -71,7 +56,7 @@ def fit_window(spec: FieldSpec, frames: Frames, window: int) -> tuple[BasisField
     table = np.array([[validated(end, ridge) for ridge in _RIDGES] for end in ends])
     ridges = _RIDGES[table.argmax(1)]
     best = [_weights(total, end, ends[0], ridge) for end, ridge in zip(ends, ridges, strict=True)]
-    (level,) = grow(_Validated((first,), (len(fields) - 1,), table.max(1))).levels
+    level = first + int(table[first:].max(1).argmax())
     train = [_pooled_ratio([weights], [total], duration) for weights in best]
     field = fields[level].with_weight(best[level].reshape(fields[level].weight.shape))
     return field, history_of(fields, np.column_stack([train, table.max(1)]))

@@ -98,10 +98,9 @@ class Overdamped(Method[TrackModel]):
     def fit(self, training: Blocks, fold: int, lead: TrackModel | None) -> TrackModel:
         if fold == 0 and self._first is not None:
             return self._first
-        frames = (
-            lead.frames_of(training) if lead else Frames.fitted(training, self.request.components)
-        )
-        return fit_field(self.request, frames, fold, lead)
+        request = self.request
+        frames = lead.frames_of(training) if lead else Frames.fitted(training, request.components)
+        return fit_field(request, frames, fold, lead)
 
     def score(self, model: TrackModel, blocks: Blocks) -> Scores:
         sums = model.gauge.sums(model.view(blocks))
@@ -180,7 +179,7 @@ class Overdamped(Method[TrackModel]):
                 **({"kernel": request.kernel} if learned else {}),
                 **({"fit": "lightning"} if request.trains else {}),
                 "window": request.window * data.time_step,
-                "tried": first.choice.tried if first.choice else {},
+                "tried": first.tried,
                 **fields[0].settings(),
                 "averaged_frames": first.gauge.norm.scales.averaging.stride,
                 "correction_order": evidence.order,

@@ -78,7 +78,7 @@ class Gauge:
         sums = field_sums(field, frames, shape.variation > 0)
         with differentiable():
             calibration = calibrate(moments := TrackMoments(sums, frames.norm, shape))
-        training = calibration.scores(sums, frames.time())
+        training = calibration.scores(sums, sums["steps"] * frames.norm.duration)
         return cls(field, frames.norm, calibration, training, shape, moments)
 
     def thinned(self, training: Blocks, factor: int) -> "Gauge | None":
@@ -166,11 +166,9 @@ class TrackMoments(LagMoments):
         super().__init__(sums)
         self.variation = shape.variation
         means, self.model = self.means, fit_linear_model(self.means, norm.scales)
-        traces = (
-            np.trace(values.detach().numpy(), axis1=1, axis2=2)
-            for values in (means["overlaps"], step_covariances(means))
-        )
-        self.decay, self.exposure = decay_of(next(traces)), exposure_of(next(traces), norm.stride)
+        self.decay = decay_of(to_host(means["overlaps"]).trace(axis1=1, axis2=2))
+        variances = to_host(step_covariances(means)).trace(axis1=1, axis2=2)
+        self.exposure = exposure_of(variances, norm.stride)
         self.exact = not shape.found and self.model is not None
         # Two lags and the linear model are all that a linear process needs.
         self.lags = min(norm.lags, 2) if self.exact else norm.lags

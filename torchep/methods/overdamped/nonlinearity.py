@@ -66,9 +66,8 @@ def nonlinearity_of(frames: Frames, markov: bool = True) -> Nonlinearity:
     # Without a camera's noise, Var a is twice the growth of a displacement's variance.
     squares = frames.motion["squares"].sum(0) / frames.motion["steps"].sum()
     growth = np.diff(np.trace(squares, axis1=1, axis2=2), prepend=0)[:2][-1]
-    return Nonlinearity(
-        True, variation(noise, sums["steps"], pairs, 2 * growth / np.trace(covariance))
-    )
+    diffusive = 2 * growth / np.trace(covariance)
+    return Nonlinearity(True, variation(noise, sums["steps"], pairs, diffusive))
 
 
 def _misfits(frames: Frames) -> bool:

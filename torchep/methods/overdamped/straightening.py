@@ -58,10 +58,8 @@ def fit_straightening(frames: Frames, variation: float, descent: Descent) -> Str
     # The hidden units bend all over the data, and the map starts as the identity.
     inward = uniform(_LAYERS, _WIDTH, rank) * 2 / rank**0.5
     straightening = Straightening(inward, 2 * uniform(_LAYERS, _WIDTH), 0 * inward.mT.contiguous())
-    likelihood, checked = (
-        partial(_log_likelihood, straightening),
-        [pairs[0][:: len(pairs[0]) >> 11]],
-    )
+    likelihood = partial(_log_likelihood, straightening)
+    checked = [pairs[0][:: len(pairs[0]) >> 11]]
 
     def gain(epochs: int) -> float:
         options = replace(descent.options, max_epochs=min(epochs, descent.options.max_epochs))
