@@ -1,6 +1,7 @@
 """What all plots share: colours, labels that stay text, and axes fit for any units."""
 
 import math
+from collections.abc import Sequence
 
 from matplotlib import font_manager, rcParams, ticker
 from matplotlib.axes import Axes
@@ -14,6 +15,8 @@ from torchep.results import Result
 BLUE, ORANGE, GREY, INK = "#14568c", "#e07b1a", "#7d8894", "#1c2530"
 SIZE = (4.6, 3.45)
 K_B = r"$k_\mathrm{B}$"
+# A 95% interval reaches so many standard errors to either side.
+Z95 = 1.96
 
 
 def prepared(ax: Axes | None) -> Axes:
@@ -86,6 +89,24 @@ def legend(ax: Axes) -> None:
             handlelength=1.6,
             handletextpad=0.5,
         )
+
+
+def finished(ax: Axes) -> Axes:
+    """Give ``ax`` two linear axes and its legend."""
+    linear(ax.xaxis, ax.yaxis)
+    legend(ax)
+    return ax
+
+
+def named_rows(ax: Axes, names: Sequence[str], xlabel: str, every: int = 1) -> Axes:
+    """Frame a plot with a row for each name, from the top. One in ``every`` rows is labelled."""
+    rows = range(len(names))[::-every][::-1]
+    ax.axvline(0, color=GREY, lw=0.6, zorder=0)
+    ax.set_yticks(rows, [names[row] for row in rows], parse_math=False, usetex=False)
+    ax.tick_params(axis="y", length=0)
+    ax.set(ylim=(len(names) - 0.4, -0.6), xlabel=xlabel)
+    linear(ax.xaxis)
+    return ax
 
 
 def rate_label(name: str, report: Result) -> str:

@@ -1,15 +1,16 @@
 """Plots of a report's numbers and curves."""
 
+import math
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from torchep.report import axes, wording
-from torchep.report.axes import BLUE, GREY, INK, K_B, ORANGE
+from torchep.report.axes import BLUE, GREY, INK, K_B, ORANGE, Z95
 from torchep.report.formatting import finite
 from torchep.results import NONLINEAR, Curve, Measured, Result
 
-_Z95 = 1.96
 _MOST_LABELS = 14
 
 
@@ -53,7 +54,7 @@ def estimates(report: Result, ax: Axes | None = None) -> Axes:
             continue
         best = measured is report.entropy_production
         colour = BLUE if best else GREY if measured is report.measurement.uncorrected else INK
-        reach = _Z95 * (finite(measured.stderr) or 0)
+        reach = Z95 * (finite(measured.stderr) or 0)
         ends = (wording.interval(report) if best else None) or (value - reach, value + reach)
         ax.plot(ends, [y, y], color=colour, lw=2.6 if best else 1.3, solid_capstyle="butt")
         ax.plot(value, y, "o", color=colour, ms=7.5 if best else 5)
@@ -62,13 +63,8 @@ def estimates(report: Result, ax: Axes | None = None) -> Axes:
     if bounds := [(v, y) for y, (_, v) in enumerate(rows.values()) if finite(v) is not None]:
         x, heights = np.array(bounds).T
         ax.plot(x, heights, "D", ms=7, mfc="none", mec=ORANGE, mew=1.4, label="exact bound")
-    ax.axvline(0, color=GREY, lw=0.6, zorder=0)
-    ax.set_yticks(range(len(rows)), list(rows))
-    ax.tick_params(axis="y", length=0)
-    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=axes.rate_label("Rate", report))
-    axes.linear(ax.xaxis)
     axes.legend(ax)
-    return ax
+    return axes.named_rows(ax, list(rows), axes.rate_label("Rate", report))
 
 
 def rate_by_coordinate(report: Result, ax: Axes | None = None) -> Axes:
@@ -91,15 +87,10 @@ def rate_by_coordinate(report: Result, ax: Axes | None = None) -> Axes:
     value, error = np.array([(s.value, s.stderr) for s in shares.values()], float).T
     rows = np.arange(len(shares))
     ax.barh(rows, value, 0.7, color=[GREY if n == NONLINEAR else BLUE for n in shares], alpha=0.45)
-    ax.errorbar(value, rows, xerr=_Z95 * error, fmt="none", color=INK, lw=min(1.3, 50 / len(rows)))
-    ax.axvline(0, color=GREY, lw=0.6, zorder=0)
-    named = slice(None, None, -len(rows) // _MOST_LABELS)
-    names = [axes.drawable_text(name, 16) for name in list(shares)[named]]
-    ax.set_yticks(rows[named][::-1], names[::-1], parse_math=False, usetex=False)
-    ax.tick_params(axis="y", length=0)
-    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=axes.rate_label("Share of the rate", report))
-    axes.linear(ax.xaxis)
-    return ax
+    ax.errorbar(value, rows, xerr=Z95 * error, fmt="none", color=INK, lw=min(1.3, 50 / len(rows)))
+    names = [axes.drawable_text(name, 16) for name in shares]
+    every = math.ceil(len(rows) / _MOST_LABELS)
+    return axes.named_rows(ax, names, axes.rate_label("Share of the rate", report), every)
 
 
 def accumulated_current(report: Result, ax: Axes | None = None) -> Axes:
@@ -128,9 +119,7 @@ def accumulated_current(report: Result, ax: Axes | None = None) -> Axes:
         ax.plot(span, rate * span, color=ORANGE, lw=1.2, label="true rate")
     ax.set(xlabel=axes.time_label("Recorded time", report), ylabel=f"Accumulated current [{K_B}]")
     ax.margins(x=0)
-    axes.linear(ax.xaxis, ax.yaxis)
-    axes.legend(ax)
-    return ax
+    return axes.finished(ax)
 
 
 def ratio_against_window(report: Result, ax: Axes | None = None) -> Axes:
@@ -200,10 +189,8 @@ def training(report: Result, ax: Axes | None = None) -> Axes:
     train, validation = drawable(report.curves.train), drawable(report.curves.validation)
     if train is None and validation is None:
         return axes.unavailable(ax, "No training history")
-    for curve, colour, line, label in (
-        (train, GREY, "--", "training"),
-        (validation, BLUE, "-", "validation"),
-    ):
+    lines = (train, GREY, "--", "training"), (validation, BLUE, "-", "validation")
+    for curve, colour, line, label in lines:
         if curve is not None:
             marker = "o" if len(curve.x) <= 30 else ""
             ax.plot(curve.x, curve.y, marker + line, color=colour, lw=1.3, ms=3.5, label=label)
@@ -263,9 +250,8 @@ def rate_by_frequency(report: Result, ax: Axes | None = None) -> Axes:
     ax.plot(curve.x, curve.x * curve.y, color=BLUE, lw=1.3, label=label)
     ax.fill_between(curve.x, curve.x * curve.y, color=BLUE, alpha=0.15, lw=0)
     axes.logarithmic(ax, curve.x.min(), curve.x.max())
-    ax.set_xlabel(
-        f"Frequency [cycles per {wording.time_unit(report, typeset=True) or 'time unit'}]"
-    )
+    unit = wording.time_unit(report, typeset=True) or "time unit"
+    ax.set_xlabel(f"Frequency [cycles per {unit}]")
     ax.set_ylabel(axes.rate_label("Rate per log frequency", report))
     return _from_zero(ax)
 
@@ -282,7 +268,7 @@ def drawable(curve: Curve | None, *, positive: bool = False) -> Curve | None:
 
 def _ratio(ax: Axes, curve: Curve, report: Result, xlabel: str) -> None:
     if curve.stderr is not None:
-        low, high = curve.y - _Z95 * curve.stderr, curve.y + _Z95 * curve.stderr
+        low, high = curve.y - Z95 * curve.stderr, curve.y + Z95 * curve.stderr
         if len(curve.x) > 1:
             ax.fill_between(curve.x, low, high, color=BLUE, alpha=0.15, lw=0)
         else:

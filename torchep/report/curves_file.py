@@ -12,30 +12,13 @@ import safetensors.numpy
 from torchep.errors import damage_errors
 from torchep.report.json_file import REMEDY
 from torchep.results import Curve, Curves, DissipationMap
+from torchep.typed_values import alternatives, field_types
 from torchep.versions import check_format_version
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**30
-_LINES = (
-    "accumulated",
-    "against_window",
-    "against_lag",
-    "train",
-    "validation",
-    "against_memory",
-    "spectrum",
-    "exact_rate",
-    "by_wavenumber",
-)
-_ARRAYS = (
-    "centre",
-    "field_samples",
-    "force_samples",
-    "entropies",
-    "image",
-    "pair_distances",
-    "pair_field",
-)
+_LINES = [name for name, hint in field_types(Curves).items() if Curve in alternatives(hint)]
+_ARRAYS = [name for name, hint in field_types(Curves).items() if np.ndarray in alternatives(hint)]
 _FIELD_KINDS = (None, "built_in", "module")
 
 
@@ -77,10 +60,8 @@ def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any], dimensions:
     shapes: dict[str, tuple[int, ...]] = {"centre": (dimensions,)}
     if "entropies" in arrays:
         shapes["entropies"] = (arrays["entropies"].size,)
-    if "image" in arrays:
-        _require(
-            arrays["image"].ndim in (1, 2) and arrays["image"].size > 0, "the image has no sites"
-        )
+    if (image := arrays.get("image")) is not None:
+        _require(image.ndim in (1, 2) and image.size > 0, "the image has no sites")
     if "pair_field" in arrays:
         kinds, points = len(arrays["pair_field"]), arrays["pair_distances"].size
         shapes |= {"pair_field": (kinds, kinds, 2, points), "pair_distances": (points,)}

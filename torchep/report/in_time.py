@@ -4,11 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchep.report import axes, wording
-from torchep.report.axes import BLUE, GREY, K_B, ORANGE
+from torchep.report.axes import BLUE, GREY, K_B, ORANGE, Z95
 from torchep.report.formatting import finite
 from torchep.results import Result
 
-_Z95 = 1.96
 # The share of the repeats at each end that a histogram may leave out, and its most bins.
 _TAIL, _MOST_BARS = 0.001, 60
 
@@ -31,7 +30,7 @@ def rate_in_time(report: Result, ax: Axes | None = None) -> Axes:
     ax = axes.prepared(ax)
     if (found := report.in_time) is None:
         return axes.unavailable(ax, "No rate over time")
-    reach = _Z95 * found.stderr
+    reach = Z95 * found.stderr
     ax.fill_between(found.time, found.rate - reach, found.rate + reach, color=BLUE, alpha=0.2, lw=0)
     marker = "o" if len(found.time) <= 30 else ""
     ax.plot(found.time, found.rate, f"{marker}-", color=BLUE, lw=1.3, ms=3.5, label="held out")
@@ -92,11 +91,9 @@ def entropy_distribution(report: Result, ax: Axes | None = None) -> Axes:
     values = np.empty(0) if report.curves.entropies is None else report.curves.entropies
     if not (values := values[np.isfinite(values)]).size:
         return axes.unavailable(ax, "No entropies of single repeats")
-    ends = (
-        np.quantile(values, _TAIL, method="lower"),
-        np.quantile(values, 1 - _TAIL, method="higher"),
-    )
-    counts, edges = np.histogram(values, int(min(2 * len(values) ** 0.4, _MOST_BARS)), ends)
+    low = np.quantile(values, _TAIL, method="lower")
+    high = np.quantile(values, 1 - _TAIL, method="higher")
+    counts, edges = np.histogram(values, int(min(2 * len(values) ** 0.4, _MOST_BARS)), (low, high))
     ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.35)
     ax.axvline(values.mean(), color=BLUE, lw=1.3, label="mean")
     if (rate := finite(report.exact.entropy_production)) is not None and report.in_time:
@@ -104,9 +101,7 @@ def entropy_distribution(report: Result, ax: Axes | None = None) -> Axes:
     ax.axvline(0, color=GREY, lw=0.6, zorder=0)
     ax.set_xlabel(f"Entropy of one {wording.repeat_name(report)} [{K_B}]")
     ax.set_ylabel("Probability density")
-    axes.linear(ax.xaxis, ax.yaxis)
-    axes.legend(ax)
-    return ax
+    return axes.finished(ax)
 
 
 def _against_time(ax: Axes, report: Result) -> Axes:
@@ -114,6 +109,4 @@ def _against_time(ax: Axes, report: Result) -> Axes:
     name = "Time in the cycle" if report.settings.get("cycle") else "Time"
     ax.set_xlabel(axes.time_label(name, report))
     ax.margins(x=0.02)
-    axes.linear(ax.xaxis, ax.yaxis)
-    axes.legend(ax)
-    return ax
+    return axes.finished(ax)

@@ -51,14 +51,9 @@ def field(report: Result, ax: Axes | None = None) -> Axes:
     curves = sampled_curves(report)
     if (grid := curves.map) is None or report.per_unit is not None:
         return axes.unavailable(ax, "No field")
-    layers = [
-        (samples, colour, label)
-        for samples, colour, label in (
-            (curves.force_samples, ORANGE, "true force"),
-            (curves.field_samples, BLUE, "learned field"),
-        )
-        if samples is not None
-    ]
+    true = curves.force_samples, ORANGE, "true force"
+    learned = curves.field_samples, BLUE, "learned field"
+    layers: list[Any] = [layer for layer in (true, learned) if layer[0] is not None]
     density = _smoothed(report, grid, grid.density)
     if density.ndim == 2:
         ax.imshow(density.T, cmap=_DENSITY, vmin=0, **_placing(ax, grid))
@@ -200,6 +195,4 @@ def _framed(ax: Axes, report: Result, grid: DissipationMap) -> Axes:
     for name, index, edges in zip("xy", grid.coordinates, grid.edges, strict=False):
         axes.label_as_text(getattr(ax, f"{name}axis"), wording.coordinate(report, index))
         ax.set(**{f"{name}lim": (edges[0], edges[-1])})
-    axes.linear(ax.xaxis, ax.yaxis)
-    axes.legend(ax)
-    return ax
+    return axes.finished(ax)
