@@ -20,7 +20,8 @@ def run(config: Config, *, progress: bool | None = None, exports: bool = False) 
     """Return the config's report. A run that ``exports`` its field is refused if it fits none."""
     system: Any = config.system and config.system.build()
     x, dt = None if config.data is None else _measured(config), None
-    states = _dynamics(config, system) == "discrete" or getattr(x, "kind", None) == "states"
+    options = _options(config, system)
+    states = options["dynamics"] == "discrete" or getattr(x, "kind", None) == "states"
     if exports and states:
         raise InputError(
             "The data is a sequence of states, whose method fits no field. Leave out --export."
@@ -28,10 +29,6 @@ def run(config: Config, *, progress: bool | None = None, exports: bool = False) 
     if x is None:
         simulation = simulation_arguments(config)
         x, dt = system.simulate(**simulation), simulation["dt"]
-    options = _options(config)
-    options["period"] = _period(config, system)
-    options["dynamics"] = _dynamics(config, system)
-    options["layout"] = _layout(config, system)
     report = torchep.estimate(x, dt, **options, progress=progress)
     return report if system is None else report.compared_with(system)
 
@@ -44,15 +41,13 @@ def check(config: Config) -> None:
 
     system: Any = config.system and config.system.build()
     data = _outline(system, config) if config.data is None else _measured(config)
-    period = _period(config, system)
-    data = as_data(
-        data, None, False, period=period, device=config.device, layout=_layout(config, system)
-    )
-    if _dynamics(config, system) == "discrete" and data.kind == "positions":
+    options = _options(config, system)
+    period, layout = options["period"], options["layout"]
+    data = as_data(data, None, False, period=period, device=config.device, layout=layout)
+    if options["dynamics"] == "discrete" and data.kind == "positions":
         data = States(**vars(data._outline()), labels=())
-    names = {option.name for option in fields(Request)}
-    options = {name: value for name, value in _options(config).items() if name in names}
-    planned(checked_request(data, period, **options))
+    names = options.keys() & {option.name for option in fields(Request)}
+    planned(checked_request(data, period, **{name: options[name] for name in names}))
 
 
 def mean_exact_rate(config: Config, system: Any) -> float:
@@ -82,9 +77,18 @@ def simulation_arguments(config: Config) -> dict[str, Any]:
     return {**asdict(config.simulation), "seed": config.seed, "device": config.device}
 
 
-def _options(config: Config) -> dict[str, Any]:
+def _options(config: Config, system: Any) -> dict[str, Any]:
+    """Return the options of ``estimate``. The ``system``, if any, supplies those left open."""
     options = {name: value for name, value in vars(config).items() if name not in _SOURCES}
-    return options | ({"field": config.field.build()} if isinstance(config.field, Own) else {})
+    if isinstance(config.field, Own):
+        options["field"] = config.field.build()
+    # A jump process numbers its states, and those numbers must not pass for positions.
+    if isinstance(system, torchep.MarkovJump) and config.dynamics == "auto":
+        options["dynamics"] = "discrete"
+    # The components of a grid make no use of its box.
+    if system is not None and config.period is None and not (config.components and system.layout):
+        options["period"] = system.period
+    return options | {"layout": config.layout or getattr(system, "layout", None)}
 
 
 def _measured(config: Config) -> "Trajectories":
@@ -93,22 +97,6 @@ def _measured(config: Config) -> "Trajectories":
     if config.dynamics == "discrete" and config.data.state_column is None:
         return read(replace(config.data, state_column="auto"))
     return read(config.data, config.layout)
-
-
-def _dynamics(config: Config, system: Any) -> str:
-    """A jump process numbers its states, and those numbers must not pass for positions."""
-    jumps = isinstance(system, torchep.MarkovJump)
-    return "discrete" if jumps and config.dynamics == "auto" else config.dynamics
-
-
-def _layout(config: Config, system: Any) -> Any:
-    return config.layout or getattr(system, "layout", None)
-
-
-def _period(config: Config, system: Any) -> Any:
-    # The components of a grid make no use of its box.
-    own = system is not None and not (config.components and system.layout)
-    return system.period if config.period is None and own else config.period
 
 
 def _outline(system: Any, config: Config) -> "Trajectories":

@@ -83,10 +83,8 @@ def _draw(axes: Any, summaries: list[Row], across: str) -> None:
             axes.errorbar(x, mean, error, label=legend, markersize=size, linewidth=1, **style)
     for verdict, (marker, colour) in _RESERVATIONS.items():
         if marked := [i for i, row in enumerate(summaries) if row["verdict"] == verdict]:
-            points = (
-                [x[i] for i in marked],
-                [summaries[i]["entropy_production.mean"] for i in marked],
-            )
+            rates = [summaries[i]["entropy_production.mean"] for i in marked]
+            points = [x[i] for i in marked], rates
             axes.plot(*points, marker, ms=13, mfc="none", mec=colour, label=spelled(verdict))
     axes.set_xlabel(across, parse_math=False)
     axes.set_ylabel("rate (k$_B$ per time unit)")

@@ -22,9 +22,8 @@ def run_trial(folder: Path, work: Work | None = None) -> Path:
         if is_finished(folder):
             return folder
         try:
-            write_result(
-                folder, work(folder) if callable(work) else _run_config(folder, work or {})
-            )
+            figures = work(folder) if callable(work) else _run_config(folder, work or {})
+            write_result(folder, figures)
         except InputError as error:
             write_result(folder, {}, str(error))
         except Exception as error:
