@@ -41,8 +41,8 @@ def affine(rows: Tensor, layer: torch.nn.Module) -> Tensor:
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:
-    """The parts side by side, in the layout of the widest."""
-    if _is_by_columns(max(parts, key=lambda part: part.shape[-1])):
+    """The parts side by side, in the layout of the widest. A compiler chooses its own layout."""
+    if not torch.compiler.is_compiling() and _is_by_columns(max(parts, key=lambda p: p.shape[-1])):
         return torch.cat([part.mT for part in parts], -2).mT
     return torch.cat(list(parts), -1)
 

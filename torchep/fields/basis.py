@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchep.data.columns import times
+from torchep.data.columns import joined, times
 from torchep.data.scales import Scales
 from torchep.fields.base import NormalisedField
-from torchep.fields.coordinates import Coordinates, joined
+from torchep.fields.coordinates import Coordinates
 from torchep.options import FieldSpec
 
 

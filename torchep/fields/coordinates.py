@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchep.data import columns
-from torchep.data.columns import times
+from torchep.data.columns import joined, times
 from torchep.data.scales import Scales
 from torchep.data.trajectories import Trajectories
 from torchep.devices import all_to_device
@@ -19,29 +18,16 @@ from torchep.errors import InputError
 from torchep.stats.linear_algebra import inverse_root
 
 
-def joined(parts: list[Tensor]) -> Tensor:
-    """Return the parts side by side. A compiler chooses their layout in memory by itself."""
-    return torch.cat(parts, -1) if torch.compiler.is_compiling() else columns.joined(parts)
-
-
 class Coordinates(nn.Module):
     """Shapes: origin (dim,), whitening (dim, s), phases (dim, a), radii (a,), output (s+a, dim)."""
-
-    origin: Tensor
-    whitening: Tensor
-    phases: Tensor
-    radii: Tensor
-    output: Tensor
 
     def __init__(
         self, origin: Tensor, whitening: Tensor, phases: Tensor, radii: Tensor, output: Tensor
     ) -> None:
         super().__init__()
-        self.register_buffer("origin", origin)
-        self.register_buffer("whitening", whitening)
-        self.register_buffer("phases", phases)
-        self.register_buffer("radii", radii)
-        self.register_buffer("output", output)
+        self.origin, self.whitening = nn.Buffer(origin), nn.Buffer(whitening)
+        self.phases, self.radii = nn.Buffer(phases), nn.Buffer(radii)
+        self.output: Tensor = nn.Buffer(output)
 
     @classmethod
     def fitted(cls, scales: Scales, data: Trajectories) -> "Coordinates":

@@ -29,7 +29,6 @@ class DrivenField(NormalisedField):
     """
 
     family = "driven"
-    weights: Tensor
 
     def __init__(
         self,
@@ -44,10 +43,7 @@ class DrivenField(NormalisedField):
         self.inner, self.start, self.duration, self.cyclic = inner, start, duration, cyclic
         self.smooth = smooth
         (inner.weight if smooth else inner).requires_grad_(False)
-        if smooth:
-            self.weights = nn.Parameter(weights)
-        else:
-            self.register_buffer("weights", weights)
+        self.weights = nn.Parameter(weights) if smooth else nn.Buffer(weights)
 
     @classmethod
     def empty(cls, coordinates: Coordinates, stored: Stored) -> Self:

@@ -13,12 +13,12 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor, nn
 
-from torchep.data.columns import row_sums, times
+from torchep.data.columns import joined, row_sums, times
 from torchep.data.scales import Scales
 from torchep.devices import to_host
 from torchep.fields.base import Field, Stored
 from torchep.fields.basis import BasisField
-from torchep.fields.coordinates import Coordinates, joined
+from torchep.fields.coordinates import Coordinates
 from torchep.fields.tabulated import tabulated
 from torchep.options import FieldSpec
 
@@ -33,7 +33,6 @@ class GaussianField(BasisField):
     """``centres`` (n, inputs) and ``widths`` (n,) are in the normalised coordinates z."""
 
     family = "gaussian"
-    widths: Tensor
 
     def __init__(
         self,
@@ -45,7 +44,7 @@ class GaussianField(BasisField):
     ) -> None:
         super().__init__(coordinates, antisymmetric, len(centres))
         self.centres = nn.Parameter(centres, requires_grad=trainable_centres)
-        self.register_buffer("widths", widths)
+        self.widths = nn.Buffer(widths)
 
     @classmethod
     def build(cls, spec: FieldSpec, coordinates: Coordinates, scales: Scales, seed: int) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from functools import partial
 from typing import Self
 
 import torch
@@ -11,7 +12,7 @@ from torchep.data.columns import affine, times
 from torchep.data.scales import Scales
 from torchep.fields.base import NormalisedField, Stored
 from torchep.fields.coordinates import Coordinates
-from torchep.fields.network import NetworkField, hidden_layers, stored_widths
+from torchep.fields.network import NetworkField, activations, hidden_layers, stored_widths
 from torchep.options import FieldSpec
 
 
@@ -25,13 +26,10 @@ class MLPField(NormalisedField):
     ) -> None:
         super().__init__(coordinates, antisymmetric)
         self.hidden = tuple(hidden)
-        device = coordinates.origin.device
-        widths = [coordinates.inputs, *hidden]
         self.layers = hidden_layers(coordinates, hidden)
-        self.head = nn.Linear(widths[-1], coordinates.outputs, device=device, dtype=torch.float32)
-        self.skip = nn.Linear(
-            widths[0], coordinates.outputs, bias=False, device=device, dtype=torch.float32
-        )
+        linear = partial(nn.Linear, device=coordinates.origin.device, dtype=torch.float32)
+        self.head = linear([coordinates.inputs, *hidden][-1], coordinates.outputs)
+        self.skip = linear(coordinates.inputs, coordinates.outputs, bias=False)
         # The field starts at zero, so that no random part is left where the data says nothing.
         for parameter in (*self.head.parameters(), self.skip.weight):
             nn.init.zeros_(parameter)
@@ -54,10 +52,7 @@ class MLPField(NormalisedField):
         return NetworkField(self.coordinates, self.layers, self.antisymmetric)
 
     def _network(self, z: Tensor) -> Tensor:
-        h = z
-        for layer in self.layers:
-            h = nn.functional.silu(affine(h, layer))
-        return affine(h, self.head) + times(z, self.skip.weight.T)
+        return affine(activations(self.layers, z)[-1], self.head) + times(z, self.skip.weight.T)
 
     def function(self, z: Tensor) -> Tensor:
         """Map (..., inputs) z to (..., outputs) f."""

@@ -11,10 +11,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchep.data.columns import affine, times
+from torchep.data.columns import affine, joined, times
 from torchep.fields.base import Stored
 from torchep.fields.basis import BasisField
-from torchep.fields.coordinates import Coordinates, joined
+from torchep.fields.coordinates import Coordinates
 
 
 class NetworkField(BasisField):
@@ -25,9 +25,8 @@ class NetworkField(BasisField):
     def __init__(
         self, coordinates: Coordinates, layers: nn.ModuleList, antisymmetric: bool
     ) -> None:
-        super().__init__(
-            coordinates, antisymmetric, sum(len(layer.get_parameter("bias")) for layer in layers)
-        )
+        units = sum(len(layer.get_parameter("bias")) for layer in layers)
+        super().__init__(coordinates, antisymmetric, units)
         self.layers = layers
         self.weight.data = self.weight.float()
 
@@ -40,22 +39,24 @@ class NetworkField(BasisField):
         return {**super().settings(), "chosen_field": "mlp"}
 
     def functions(self, z: Tensor) -> Tensor:
-        return joined([torch.ones_like(z[..., :1]), *self._layers(z)])
+        return joined([torch.ones_like(z[..., :1]), *activations(self.layers, z)])
 
     def forward(self, x: Tensor) -> Tensor:
         if self.antisymmetric:
             return super().forward(x)
         # The same as the general form, without a copy of all features side by side.
-        layers = self._layers(self.coordinates(x).to(self.weight.dtype))
+        layers = activations(self.layers, self.coordinates(x).to(self.weight.dtype))
         constant, *weights = self.weight.split([1, *(h.shape[-1] for h in layers)])
         f = sum(map(times, layers, weights), constant[0])
         return self.coordinates.covector(f, x)
 
-    def _layers(self, z: Tensor) -> list[Tensor]:
-        layers = [z]
-        for layer in self.layers:
-            layers.append(nn.functional.silu(affine(layers[-1], layer)))
-        return layers
+
+def activations(layers: nn.ModuleList, z: Tensor) -> list[Tensor]:
+    """Return ``z``, and the output of each hidden layer."""
+    values = [z]
+    for layer in layers:
+        values.append(nn.functional.silu(affine(values[-1], layer)))
+    return values
 
 
 def hidden_layers(coordinates: Coordinates, hidden: Sequence[int]) -> nn.ModuleList:

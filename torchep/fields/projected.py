@@ -33,14 +33,11 @@ class ProjectedField(Field):
     """
 
     family = "projected"
-    mean: Tensor
-    weights: Tensor
-    patterns: Tensor
 
     def __init__(self, mean: Tensor, weights: Tensor, patterns: Tensor, inner: nn.Module) -> None:
         super().__init__()
-        for name, tensor in (("mean", mean), ("weights", weights), ("patterns", patterns)):
-            self.register_buffer(name, tensor.to(mean.dtype))
+        self.mean, self.weights = nn.Buffer(mean), nn.Buffer(weights.to(mean.dtype))
+        self.patterns = nn.Buffer(patterns.to(mean.dtype))
         self.inner: Any = inner
 
     @classmethod
@@ -52,9 +49,8 @@ class ProjectedField(Field):
         if len(shape) not in (2, 3) or not 0 < math.prod(shape) <= MAX_FRAME_VALUES:
             raise ValueError(f"its frames have the shape {shape}")
         inner: Any = skeleton(stored.part("inner.", description))
-        origin = inner.get_buffer(
-            "coordinates.origin" if isinstance(inner, Field) else "past.origin"
-        )
+        maps = "coordinates" if isinstance(inner, Field) else "past"
+        origin = inner.get_buffer(f"{maps}.origin")
         weights = torch.empty(math.prod(shape), len(origin), device="meta")
         return cls(weights.new_empty(shape), weights, weights.clone(), inner)
 

@@ -72,9 +72,8 @@ class StencilField(UnitField):
         for axis, wraps in enumerate(self.periodic, 2):
             sites = z.shape[axis]
             index = numbering(x, sites + 2 * reach) - reach
-            padded = padded.index_select(
-                axis, index % sites if wraps else index.clamp(0, sites - 1)
-            )
+            index = index % sites if wraps else index.clamp(0, sites - 1)
+            padded = padded.index_select(axis, index)
         differences = {}
         for offset in _offsets(axes, reach):
             shifted = padded

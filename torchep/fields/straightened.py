@@ -62,9 +62,8 @@ class StraightenedField(NormalisedField):
         if coordinates.phases.shape[1] or len(inner.coordinates.origin) != coordinates.inputs:
             raise ValueError("its inner field takes other coordinates")
         layers = sum(name.startswith("straightening.biases.") for name in stored.shapes)
-        inward = coordinates.origin.new_empty(
-            layers, stored.size("straightening.biases.0"), coordinates.inputs
-        )
+        width = stored.size("straightening.biases.0")
+        inward = coordinates.origin.new_empty(layers, width, coordinates.inputs)
         return cls(coordinates, Straightening(inward, inward[..., 0], inward.mT), inner)
 
     def description(self) -> dict[str, Any]:

@@ -15,9 +15,6 @@ class DirectSum(nn.Module):
     Positions are in bandwidths. Call ``add`` for each batch of sources, then ``finish`` once.
     """
 
-    sources: Tensor
-    values: Tensor
-
     def __init__(self, circumference: np.ndarray) -> None:
         super().__init__()
         self.circumference = circumference
@@ -36,8 +33,8 @@ class DirectSum(nn.Module):
             images = sources[near_seam]
             images[:, axis] -= turn * images[:, axis].sign()
             sources, values = torch.cat([sources, images]), torch.cat([values, values[near_seam]])
-        self.register_buffer("sources", sources)
-        self.register_buffer("values", values)
+        self.sources: Tensor = nn.Buffer(sources)
+        self.values: Tensor = nn.Buffer(values)
 
     def forward(self, z: Tensor) -> Tensor:
         """(rank, n) positions -> (channels, n) sums."""
@@ -62,9 +59,8 @@ class DirectSum(nn.Module):
 def _all_pairs(points: Tensor, sources: Tensor, values: Tensor) -> Tensor:
     sums = values.new_zeros(len(points), values.shape[1])
     one, size = values.new_ones(()), max(_PAIRS // len(points), 1)
-    for columns, part in zip(
-        sources.T.contiguous().split(size, 1), values.split(size), strict=True
-    ):
+    pieces = sources.T.contiguous().split(size, 1)
+    for columns, part in zip(pieces, values.split(size), strict=True):
         kernel = one
         for here, there in zip(points.T, columns, strict=True):
             apart = here[:, None] - there

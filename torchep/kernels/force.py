@@ -38,9 +38,6 @@ class Bandwidths(nn.Module):
     They become z = (x - origin) @ projection, with angles wrapped about zero.
     """
 
-    origin: Tensor
-    projection: Tensor
-
     def __init__(
         self,
         origin: np.ndarray,
@@ -51,12 +48,7 @@ class Bandwidths(nn.Module):
         super().__init__()
         self.circumference = circumference
         tensors = all_to_device((origin, projection), data.device, data.dtype)
-        for name, tensor in zip(("origin", "projection"), tensors, strict=True):
-            self.register_buffer(name, tensor)
-
-    @property
-    def rank(self) -> int:
-        return self.projection.shape[1]
+        self.origin, self.projection = map(nn.Buffer, tensors)
 
     def forward(self, x: Tensor) -> Tensor:
         """Map (n, dim) positions to (rank, n) rescaled ones."""
@@ -73,15 +65,21 @@ class Bandwidths(nn.Module):
 class KernelForce(PreciseModule):
     """A field: (..., dim) positions -> (..., dim) force, which is zero far from all the data.
 
-    ``prior`` is the weight of imagined steps of zero length at every position.
+    It is fitted to batches of positions and their ``steps``. The empty ``sums`` get 1 and the step
+    Δz at each position, and the ratio of their kernel sums is the local mean step. ``mobility``
+    turns that into the force. ``prior`` is the weight of imagined steps of zero length everywhere.
     """
 
-    mobility: Tensor
-
-    def __init__(self, bandwidths: Bandwidths, sums: Sums, mobility: Tensor, prior: float) -> None:
+    def __init__(
+        self, steps: Steps, bandwidths: Bandwidths, sums: Sums, mobility: np.ndarray, prior: float
+    ) -> None:
         super().__init__()
         self.bandwidths, self.sums, self.prior = bandwidths, sums, prior
-        self.register_buffer("mobility", mobility)
+        self.mobility = nn.Buffer(bandwidths.projection.new_tensor(mobility))
+        for position, step in steps:
+            moves = bandwidths.displacement(step)
+            sums.add(bandwidths(position), torch.cat([torch.ones_like(moves[:1]), moves]))
+        sums.finish()
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-1:] != self.bandwidths.origin.shape:
@@ -134,17 +132,6 @@ def empty_sums(
 def direct_is_faster(steps: int, shape: tuple[int, ...]) -> bool:
     rank = len(shape)
     return steps**2 <= _PAIRS_PER_VALUE * math.prod(shape) * (rank + 1) * rank
-
-
-def regress(steps: Steps, bandwidths: Bandwidths, sums: Sums) -> None:
-    """Add 1 and the step Δz to ``sums`` at each position.
-
-    The ratio of their kernel sums is the local mean step.
-    """
-    for position, step in steps:
-        moves = bandwidths.displacement(step)
-        sums.add(bandwidths(position), torch.cat([torch.ones_like(moves[:1]), moves]))
-    sums.finish()
 
 
 def step_precision(chunks: Iterable[Chunk], projection: np.ndarray) -> np.ndarray:

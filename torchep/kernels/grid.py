@@ -62,12 +62,6 @@ class GridSum(nn.Module):
     source's weight on itself, so it serves only for sums at other points.
     """
 
-    low: Tensor
-    inverse_spacing: Tensor
-    last: Tensor
-    strides: Tensor
-    table: Tensor
-
     def __init__(
         self,
         box: Box,
@@ -80,18 +74,13 @@ class GridSum(nn.Module):
         self.shape, self.closed, self.nearest = box.shape(resolution), box.closed, nearest
         cells, nodes = np.array(self.shape) - 1, math.prod(self.shape)
         self.spacing = box.widths / cells
-        columns = {
-            "low": np.where(box.closed, -box.circumference / 2, box.low),
-            "inverse_spacing": 1 / self.spacing,
-            "last": cells - 1e-3,
-            "strides": nodes // np.cumprod(self.shape),
-        }
-        tensors = all_to_device(columns.values(), device, torch.float32)
-        for name, column in zip(columns, tensors, strict=True):
-            self.register_buffer(name, column[:, None])
+        low = np.where(box.closed, -box.circumference / 2, box.low)
+        columns = low, 1 / self.spacing, cells - 1e-3, nodes // np.cumprod(self.shape)
+        tensors = all_to_device((column[:, None] for column in columns), device, torch.float32)
+        self.low, self.inverse_spacing, self.last, self.strides = map(nn.Buffer, tensors)
         # A coarse grid's nodes collect too many points each for float32.
         dtype = widest_float(device) if nodes <= _MOST_NODES_IN_FLOAT64 else torch.float32
-        self.register_buffer("table", torch.zeros(channels, nodes, dtype=dtype, device=device))
+        self.table: Tensor = nn.Buffer(torch.zeros(channels, nodes, dtype=dtype, device=device))
 
     def add(self, z: Tensor, values: Tensor) -> None:
         """Bin (channels, n) ``values`` at (rank, n) positions."""

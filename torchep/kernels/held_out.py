@@ -18,7 +18,6 @@ from torchep.kernels.force import (
     direct_is_faster,
     empty_sums,
     midpoint_steps,
-    regress,
     step_precision,
 )
 from torchep.kernels.grid import MOST_NODES, Box
@@ -56,9 +55,8 @@ def kernel_temporal(
     sums, usual = np.zeros((2, split.blocks)), int(split.steps[split.training(0)].sum())
     for folds in tracked(shared_folds(split.folds, usual > _AMPLE), "Kernel", progress):
         held_out = np.isin(split.fold, folds)
-        force = fit_force(
-            split.select(split.apart_from(held_out)), scales, usual * (len(folds) > 1)
-        )
+        training = split.select(split.apart_from(held_out))
+        force = fit_force(training, scales, usual * (len(folds) > 1))
         done = split.edges[held_out.argmax()]
         for chunk in split.select(held_out).chunks():
             currents = to_host(measured_current(force, *chunk.pairs()))
@@ -111,9 +109,8 @@ def fit_force(data: Trajectories, scales: Scales | None = None, steps: int = 0) 
     bandwidths = Bandwidths(origin, projection, box.circumference, data)
     mobility = step_precision([data.scattered(_NOISE_RUNS)], projection) @ projection.T / stride
     sums = empty_sums(box, nodes, _LEAST_RESOLUTION, AMPLE_RESOLUTION, data, nearest=True)
-    regress(midpoint_steps(data, stride), bandwidths, sums)
     prior = _PRIOR * steps / (stride * relaxations)
-    return KernelForce(bandwidths, sums, bandwidths.projection.new_tensor(mobility), prior)
+    return KernelForce(midpoint_steps(data, stride), bandwidths, sums, mobility, prior)
 
 
 def _layout(scales: Scales, data: Trajectories, width: float, nodes: int) -> tuple[np.ndarray, Box]:

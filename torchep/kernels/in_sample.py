@@ -20,7 +20,6 @@ from torchep.kernels.force import (
     KernelForce,
     check_dimensions,
     empty_sums,
-    regress,
     step_precision,
 )
 from torchep.kernels.grid import MOST_NODES, Box
@@ -136,9 +135,7 @@ def kernel_force(
     # Refining costs the more, the more axes there are.
     enough = min(max(2.0 ** (6 - data.dimensions), AMPLE_RESOLUTION), MOST_RESOLUTION)
     sums = empty_sums(box, nodes, _LEAST_RESOLUTION, enough, data)
-    regress(central_steps(data), bandwidths, sums)
-    mobility = torch.tensor(width[:, None] * precision, dtype=data.dtype, device=data.device)
-    return KernelForce(bandwidths, sums, mobility, prior=0.0)
+    return KernelForce(central_steps(data), bandwidths, sums, width[:, None] * precision, prior=0.0)
 
 
 @full_precision()

@@ -68,26 +68,23 @@ class DrivenSystem(System):
             )
         self._drift, self._diffusion, self._start = drift, diffusion, start or torch.clone
         self.dimensions, self._period, self._max_step = dimensions, period, max_step
-        first = self._frozen(0.0)
+        first = self._frozen()
         self.dimensions, self.period = first.dimensions, first.period
 
     def drift(self, x: Tensor, t: float = 0.0) -> Tensor:
         """The drift at the time ``t``: (..., dim) -> (..., dim)."""
         return self._drift(x, t)
 
-    def _diffusion_at(self, t: float) -> Any:
-        return self._diffusion(t) if callable(self._diffusion) else self._diffusion
-
-    def _frozen(self, t: float) -> LangevinSystem:
-        """The system with its protocol held as it is at the time ``t``."""
-        options = {"period": self._period, "max_step": self._max_step}
-        drift = lambda x: self._drift(x, t)  # noqa: E731
-        return LangevinSystem(drift, self._diffusion_at(t), self.dimensions, **options)  # type: ignore[arg-type]
+    def _frozen(self) -> LangevinSystem:
+        """The system with its protocol held as it is at the start."""
+        diffusion = self._diffusion(0.0) if callable(self._diffusion) else self._diffusion
+        options: dict[str, Any] = {"period": self._period, "max_step": self._max_step}
+        return LangevinSystem(lambda x: self._drift(x, 0.0), diffusion, self.dimensions, **options)
 
     def _pieces(self, run: Run) -> Iterator[Piece]:
         substeps = substeps_of(run.dt, self._max_step)
         h, now, tracks = run.dt / substeps, 0.0, _STATE // self.dimensions
-        stepper = _Stepper(self._frozen(now), run, h)
+        stepper = _Stepper(self._frozen(), run, h)
         stepper.system._drift = lambda x: self._drift(x, now)
         for track in range(0, run.batch, tracks):
             x = self._started(run.normal(min(tracks, run.batch - track), self.dimensions))
@@ -139,9 +136,8 @@ class Erasure(DrivenSystem):
         x = np.linspace(-self._reach, self._reach, 2**12)
         density = np.exp(-self._potential(x, 0.0) - barrier)
         cumulative = np.append(0, np.cumsum(density[1:] + density[:-1]))
-        self._quantiles = np.interp(
-            (np.arange(2**16) + 0.5) / 2**16 * cumulative[-1], cumulative, x
-        )
+        shares = (np.arange(2**16) + 0.5) / 2**16
+        self._quantiles = np.interp(shares * cumulative[-1], cumulative, x)
         stiffest = 8 * barrier + 3 * abs(tilt) + 4 * math.sqrt(barrier)
         super().__init__(self._flow, 1.0, 1, start=self._equilibrium, max_step=_STEP / stiffest)
 

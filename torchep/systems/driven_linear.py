@@ -78,16 +78,14 @@ class DrivenLinearSystem(DrivenSystem):
         """Return A, b and D at each of ``times``."""
 
         def at_times(name: str, given: Any) -> np.ndarray:
-            return finite_array(
-                name, [given(t) for t in times.tolist()] if callable(given) else [given]
-            )
+            values = [given(t) for t in times.tolist()] if callable(given) else [given]
+            return finite_array(name, values)
 
         size, count = self.dimensions, len(times)
         force, offset = at_times("force", self._force), at_times("offset", self._offset)
         one_each("offset", offset[0], size)
-        different, which = np.unique(
-            at_times("diffusion", self._diffusion), return_inverse=True, axis=0
-        )
+        given = at_times("diffusion", self._diffusion)
+        different, which = np.unique(given, return_inverse=True, axis=0)
         diffusion = np.stack([diffusion_matrix(d, size) for d in different])[which.ravel()]
         return (
             np.broadcast_to(force.reshape(-1, size, size), (count, size, size)),
@@ -96,9 +94,7 @@ class DrivenLinearSystem(DrivenSystem):
         )
 
     def _flow(self, x: Tensor, t: float) -> Tensor:
-        force, offset, _ = (
-            x.new_tensor(part[0].copy()) for part in self._coefficients(np.array([t]))
-        )
+        force, offset = (x.new_tensor(p[0].copy()) for p in self._coefficients(np.array([t]))[:2])
         return (positions(x, self.dimensions)[..., None, :] * force).sum(-1) + offset
 
     def _steps(self, frames: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import linalg
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchep.devices import full_precision
 from torchep.errors import InputError, positive, whole
@@ -29,11 +29,9 @@ _PIECE = 2**19
 class LinearForce(PreciseModule):
     """The field ``matrix @ x``, computed in the precision and on the device of x."""
 
-    matrix: Tensor
-
     def __init__(self, matrix: np.ndarray) -> None:
         super().__init__()
-        self.register_buffer("matrix", torch.tensor(matrix))
+        self.matrix = nn.Buffer(torch.tensor(matrix))
 
     def forward(self, x: Tensor) -> Tensor:
         return positions(x, len(self.matrix)) @ self.matrix.to(x).T

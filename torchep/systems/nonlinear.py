@@ -78,11 +78,9 @@ class AngleFunction(nn.Module):
     f is interpolated in ``table``, whose entries run from 0 to 2π and include both ends.
     """
 
-    table: Tensor
-
     def __init__(self, table: np.ndarray, scale: float) -> None:
         super().__init__()
-        self.register_buffer("table", torch.tensor(table))
+        self.table = nn.Buffer(torch.tensor(table))
         self.scale = scale
 
     def forward(self, x: Tensor) -> Tensor:
