@@ -47,6 +47,13 @@ class Clock:
         return self.start + self.edges[:-1] + self.widths / 2
 
 
+def spans(data: Trajectories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each track's first and last frame, and each segment's place among the tracks."""
+    begins, ends = (np.diff(data.track, **{side: -1}) != 0 for side in ("prepend", "append"))
+    last = data.first_frame + data.lengths - 1
+    return data.first_frame[begins], last[ends], np.cumsum(begins) - 1
+
+
 def between(data: Trajectories, start: np.ndarray | int, stop: np.ndarray | int) -> Trajectories:
     """Keep the frames from ``start`` up to ``stop``, in the segments that still have a step."""
     low, high = (np.clip(end - data.first_frame, 0, data.lengths) for end in (start, stop))

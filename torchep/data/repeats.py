@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchep.data.clock import Clock, between
+from torchep.data.clock import Clock, between, spans
 from torchep.data.splits import BLOCKS, LEAST_STEPS, Split
 from torchep.data.trajectories import Trajectories, counting
 from torchep.errors import InputError
@@ -52,10 +52,8 @@ class Repeats:
 
         The frames come in runs of these ``lengths``, which belong to these ``tracks``.
         """
-        (first, count), cycles = (
-            self.cycles,
-            self.clock.cycle_of(frames[lengths.cumsum() - lengths]),
-        )
+        first, count = self.cycles
+        cycles = self.clock.cycle_of(frames[lengths.cumsum() - lengths])
         numbers = np.repeat(np.searchsorted(self.keys, tracks * count + cycles - first), lengths)
         if self.clock.cyclic:
             numbers += self.clock.cycle_of(frames) - np.repeat(cycles, lengths)
@@ -119,13 +117,6 @@ def aligned(data: Trajectories, cycle: float | None, folds: int, rank: int) -> R
     return Repeats(clock, parts, by, int(new.sum()), listed, span, steps - data.steps)
 
 
-def _spans(data: Trajectories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each track's first and last frame, and each segment's place among the tracks."""
-    begins, ends = (np.diff(data.track, **{side: -1}) != 0 for side in ("prepend", "append"))
-    last = data.first_frame + data.lengths - 1
-    return data.first_frame[begins], last[ends], np.cumsum(begins) - 1
-
-
 def _coverage(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the frames at which the number of steps under way changes, and that number."""
     frames, where = np.unique(np.append(first, last), return_inverse=True)
@@ -140,7 +131,7 @@ def _on_one_clock(data: Trajectories, least: int) -> tuple[Trajectories, str]:
             "are needed to hold some out. Pass each repeat as a track, as in (repeats, time, dim); "
             "for one long recording of periodic driving, give its cycle."
         )
-    first, last, place = _spans(data)
+    first, last, place = spans(data)
     together = int(_coverage(first, last)[1].max())
     if together == 1:
         return replace(data, first_frame=data.first_frame - first[place]), "start"
@@ -168,7 +159,7 @@ def _covered(data: Trajectories) -> tuple[int, int]:
 
 def _dealt(data: Trajectories) -> Trajectories:
     """Order the tracks so that every block gets early and late ones, and long and short ones."""
-    first, last, place = _spans(data)
+    first, last, place = spans(data)
     if np.ptp(first) == np.ptp(last) == 0:
         return data
     # Multiples of the golden ratio spread any run of neighbours evenly.

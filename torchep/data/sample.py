@@ -25,9 +25,8 @@ class Sample:
     """Evenly spread runs of frames. Everything that it returns is float64, on the host."""
 
     def __init__(self, data: Trajectories) -> None:
-        self._runs = data.sample(
-            max(sample_size(data.dimensions), 4 * SAMPLE_FRAMES), RUN_FRAMES
-        ).on_host()
+        frames = max(sample_size(data.dimensions), 4 * SAMPLE_FRAMES)
+        self._runs = data.sample(frames, RUN_FRAMES).on_host()
         self.longest = int(self._runs.lengths.max())
 
     def frames(self, lags: list[int]) -> np.ndarray:

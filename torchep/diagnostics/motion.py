@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from torchep.data.clock import spans
 from torchep.data.columns import by_columns
 from torchep.data.sample import sample_size
 from torchep.data.scales import LEAST_MEMORY, Scales
@@ -101,9 +102,8 @@ class Motion:
         frames, stride = sample_size(4 * data.dimensions), scales.averaging.stride
         self.single = self.averaged = StepSample(data, scales.directions, frames, 1)
         if stride > 1:
-            self.averaged = StepSample(
-                data, scales.directions, frames // max(stride // 4, 2), stride
-            )
+            frames //= max(stride // 4, 2)
+            self.averaged = StepSample(data, scales.directions, frames, stride)
         self.relaxation = self.single.relaxation
         c0, c1, c2, c3 = (np.diagonal(product) for product in self.single.products)
         self.chance = SIGMAS * np.sqrt(1 / self.single.counts[1] + 1 / self.single.counts[2])
@@ -122,9 +122,8 @@ class Motion:
         return bool(self.noise.any() or self.blurred.any() or self.single.persistence > SMOOTH)
 
 
-def track_and_frame(data: Trajectories, sample: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    """Return each sampled frame's track, counted in order, and its place in that track."""
-    begins = np.diff(data.track, prepend=-1) != 0
-    track = (np.cumsum(begins) - 1)[sample.segments]
-    track = np.repeat(track, sample.lengths)
-    return track, frame_numbers(data, sample) - data.first_frame[begins][track]
+def track_and_phase(data: Trajectories, sample: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """Return each sampled frame's track, counted in order, and its place in that track, 0 to 1."""
+    first, last, place = spans(data)
+    track = np.repeat(place[sample.segments], sample.lengths)
+    return track, (frame_numbers(data, sample) - first[track]) / np.maximum(last - first, 1)[track]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchep.diagnostics.evidence import Finding, MotionEvidence
-from torchep.diagnostics.motion import track_and_frame
+from torchep.diagnostics.motion import track_and_phase
 from torchep.stats.tolerances import TINY
 
 # The changes from start to end, in units of the spread, the variance and the step's variance, that
@@ -16,10 +16,7 @@ def check(evidence: MotionEvidence) -> Finding | None:
     if not evidence.steady:
         return None
     data, sample, scales = evidence.data, evidence.motion.single, evidence.scales
-    track, frame = track_and_frame(data, sample.runs)
-    begins, ends = (np.diff(data.track, **{side: -1}) != 0 for side in ("prepend", "append"))
-    spans = np.maximum((data.first_frame + data.lengths - 1)[ends] - data.first_frame[begins], 1)
-    phase, real = frame / spans[track], sample.runs.remaining[:-1] > 0
+    phase, real = track_and_phase(data, sample.runs)[1], sample.runs.remaining[:-1] > 0
     z = scales.directions[:, : scales.straight].T @ (sample.x - sample.x.mean(1, keepdims=True))
     z /= np.maximum(z.std(1, keepdims=True), TINY)
     squares = sample.steps**2

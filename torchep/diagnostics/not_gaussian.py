@@ -19,6 +19,5 @@ def check(evidence: SeriesEvidence) -> Finding | None:
         "equilibrium. If there is one, compare with a passive sample that is recorded alike."
     )
     parts = [missed] * (not evidence.trained) + [instrument] * evidence.detected
-    return (
-        Finding("lower_bound", " ".join(["The series is not Gaussian.", *parts])) if parts else None
-    )
+    message = " ".join(["The series is not Gaussian.", *parts])
+    return Finding("lower_bound", message) if parts else None

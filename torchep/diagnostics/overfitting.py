@@ -11,9 +11,8 @@ def check(evidence: FieldEvidence) -> Finding | None:
     train, value, error = evidence.bound.train_value, evidence.bound.value, evidence.bound.stderr
     if train is None or value is None or error is None:
         return None
-    if train - value <= max(
-        _SHARE * train, _SIGMAS * error, _RESOLUTIONS * evidence.rate.resolution
-    ):
+    allowed = max(_SHARE * train, _SIGMAS * error, _RESOLUTIONS * evidence.rate.resolution)
+    if train - value <= allowed:
         return None
     return Finding(
         "estimate",

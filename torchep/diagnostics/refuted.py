@@ -52,6 +52,5 @@ def _explained(evidence: FieldEvidence) -> float:
     # The extrapolation's error is about a quarter of the field's own decay.
     decay = max(motion.relaxation, 4 * rate.systematic)
     kept = np.max(lags / (lags + offset) * np.exp(-1.5 * decay * lags))
-    return min(_SLACK / max(kept, TINY), _MOST_EXPLAINED) * (
-        1 + rate.overfit / max(rate.value, TINY)
-    )
+    noisy_field = 1 + rate.overfit / max(rate.value, TINY)
+    return min(_SLACK / max(kept, TINY), _MOST_EXPLAINED) * noisy_field

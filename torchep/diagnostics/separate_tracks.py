@@ -65,15 +65,11 @@ def are_apart(data: Trajectories) -> bool:
     sample = _sample(data)
     if sample is None:
         return False
-    x, weights = sample.x[:, :, 0], sample.weights
+    x, weights, dim = sample.x[:, :, 0], sample.weights, sample.x.shape[-1]
     for direction in _directions(x, weights):
         z = sample.x @ direction
-        points = z[..., 0]
-        if (
-            _levels_off_below(points, weights)
-            and _means_differ(points, weights, x.shape[2])
-            and _is_confined(z, sample)
-        ):
+        apart = _levels_off_below(z[..., 0], weights) and _means_differ(z[..., 0], weights, dim)
+        if apart and _is_confined(z, sample):
             return True
     return False
 

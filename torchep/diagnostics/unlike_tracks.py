@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchep.diagnostics.evidence import Finding, MotionEvidence
-from torchep.diagnostics.motion import track_and_frame
+from torchep.diagnostics.motion import track_and_phase
 from torchep.stats.tolerances import TINY
 
 # Steps whose variance differs by this share between tracks cost a tenth of the rate.
@@ -38,7 +38,7 @@ def _steps_differ(evidence: MotionEvidence) -> bool:
     sample = evidence.motion.single
     lengths = sample.runs.lengths
     cuts = np.cumsum(lengths) - lengths
-    track, long = track_and_frame(evidence.data, sample.runs)[0][cuts], lengths > _LEAST_FRAMES
+    track, long = track_and_phase(evidence.data, sample.runs)[0][cuts], lengths > _LEAST_FRAMES
     usable = long & (np.bincount(track, long)[track] > 1)
     owner = np.unique(track[usable], return_inverse=True)[1]
     runs = np.bincount(owner)

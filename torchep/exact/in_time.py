@@ -49,12 +49,8 @@ def rate_in_time(system: Any, times: Any) -> np.ndarray:
     if not isinstance(system, DrivenLinearSystem | Erasure):
         raise InputError("Only a DrivenLinearSystem and Erasure have a known rate in time.")
     ordered, which = np.unique(times, return_inverse=True)
-    rates = (
-        _gaussian(system, ordered)
-        if isinstance(system, DrivenLinearSystem)
-        else _well(system, ordered)
-    )
-    return rates[which].reshape(times.shape)
+    solve: Any = _gaussian if isinstance(system, DrivenLinearSystem) else _well
+    return solve(system, ordered)[which].reshape(times.shape)
 
 
 def mean_rates(
@@ -86,10 +82,8 @@ def _gaussian(system: DrivenLinearSystem, times: np.ndarray) -> np.ndarray:
         half = force @ state[size:].reshape(size, size) + diffusion
         return np.append(force @ state[:size] + offset, half + half.T)
 
-    start, spread = (
-        np.append(system._mean, system._covariance),
-        np.sqrt(system._covariance.diagonal()),
-    )
+    start = np.append(system._mean, system._covariance)
+    spread = np.sqrt(system._covariance.diagonal())
     states = start[None]
     if times[-1] > 0:
         tolerances = {"rtol": 1e-9, "atol": 1e-9 * np.append(spread, np.outer(spread, spread))}
@@ -112,11 +106,8 @@ def _well(system: Erasure, times: np.ndarray) -> np.ndarray:
 
     def implicit(p: np.ndarray, t: float, h: float) -> np.ndarray:
         right, left = (h * rates for rates in jump_rates(t))
-        bands = [
-            np.append(0, -left),
-            1 + np.append(right, 0) + np.append(0, left),
-            np.append(-right, 0),
-        ]
+        diagonal = 1 + np.append(right, 0) + np.append(0, left)
+        bands = [np.append(0, -left), diagonal, np.append(-right, 0)]
         return linalg.solve_banded((1, 1), np.array(bands), p, check_finite=False)
 
     p = np.exp(-system._potential(x, 0.0) - system._barrier)

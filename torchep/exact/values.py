@@ -64,16 +64,14 @@ def exact_values(system: System, field: FieldFunction | None = None) -> ExactVal
     (2.025, 1.344)
     """
     check_system(system)
-    if isinstance(system, MarkovJump):
-        why = dict.fromkeys(("tur_force", "tur_field", "tur_best"), "states have no field")
-        return ExactValues(system.entropy_production, None, None, None, why)
-    if system.layout is not None:
-        why = dict.fromkeys(("tur_force", "tur_field", "tur_best"), "the system has many units")
-        return ExactValues(system.entropy_production, None, None, None, why)
+    names = "entropy_production", "tur_force", "tur_field", "tur_best"
+    if isinstance(system, MarkovJump) or system.layout is not None:
+        why = "the system has many units" if system.layout else "states have no field"
+        unknown = dict.fromkeys(names[1:], why)
+        return ExactValues(system.entropy_production, None, None, None, unknown)
     if isinstance(system, DrivenSystem):
-        names = ("entropy_production", "tur_force", "tur_field", "tur_best")
-        why = dict.fromkeys(names, "a driven system has no steady state")
-        return ExactValues(None, None, None, None, why)
+        unknown = dict.fromkeys(names, "a driven system has no steady state")
+        return ExactValues(None, None, None, None, unknown)
     lattices = _Lattices(system)
     values: dict[str, float | None] = {}
     reasons: dict[str, str] = {}
