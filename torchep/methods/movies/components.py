@@ -89,12 +89,18 @@ def projected(data: Trajectories, mean: Tensor, weights: Tensor) -> Trajectories
 def views(movie: Grid, found: Sequence[Components]) -> list[Trajectories]:
     """Return the ``movie`` in each fold's coordinates, from one reading of its frames.
 
-    All are measured from the first fold's mean frame.
+    All are measured from the first fold's mean frame. Each fold has a product of its own, or its
+    rounding would depend on how many coordinates the others found, and so on its held-out frames.
     """
-    mean, weights = found[0].mean, [fold.weights for fold in found]
-    together = projected(movie, mean, torch.cat(weights, 1)).frames[:]
-    hidden = zip(weights, together.split([w.shape[1] for w in weights], 1), strict=True)
-    return [replace(projected(movie, mean, w), frames=z.contiguous()) for w, z in hidden]
+    mean, rows = found[0].mean, movie.frames.shape[0]
+    size = max(piece_size(movie.device, CHUNK_VALUES) // movie.dimensions, 1)
+    hidden = [fold.weights.new_empty(rows, fold.weights.shape[1]) for fold in found]
+    for at in range(0, rows, size):
+        x = (movie._rows(at, min(at + size, rows)) - mean).float()
+        for z, fold in zip(hidden, found, strict=True):
+            z[at : at + size] = x @ fold.weights
+    lazy = (projected(movie, mean, fold.weights) for fold in found)
+    return [replace(view, frames=z) for view, z in zip(lazy, hidden, strict=True)]
 
 
 @dataclass(frozen=True)
