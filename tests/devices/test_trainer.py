@@ -74,10 +74,7 @@ def test_a_fit_on_a_gpu_resumes_and_leaves_its_generator_alone(gpu, tmp_path):
         return torchep.estimate(x, 0.01, field="linear", fit="lightning", **options).field.weight
 
     x, state = beads().to(gpu), torch.get_device_module(gpu).get_rng_state(gpu)
-    with (
-        patch("torchep.training.loaders.EPOCH_BATCHES", 2),
-        patch("torchep.training.checkpoints.EPOCH_BATCHES", 2),
-    ):
+    with patch("torchep.training.loaders.EPOCH_BATCHES", 2):
         weights(max_epochs=1, folder=tmp_path)
         resumed, whole = weights(max_epochs=2, folder=tmp_path, resume=True), weights(max_epochs=2)
     torch.testing.assert_close(resumed.cpu(), whole.cpu(), rtol=1e-3, atol=1e-5)

@@ -43,11 +43,7 @@ def module_for(kind):
 def fit(kind, field=None, x=None, **training):
     options = KINDS[kind][2] | {"folds": 2, "progress": False}
     options["training"] = Training(**{"max_epochs": 3, "batch_size": 512} | training)
-    # Checkpoints count the batches of an epoch too.
-    with (
-        patch("torchep.training.loaders.EPOCH_BATCHES", 4),
-        patch("torchep.training.checkpoints.EPOCH_BATCHES", 4),
-    ):
+    with patch("torchep.training.loaders.EPOCH_BATCHES", 4):
         data, dt = recording(kind)
         return torchep.estimate(
             data if x is None else x, dt, field=field or module_for(kind), **options

@@ -20,7 +20,7 @@ from torchep.errors import InputError
 from torchep.fields.families import describe
 from torchep.fields.storage import save_field
 from torchep.limits import LONGEST_WINDOW, MAX_FIELD_BYTES
-from torchep.training.loaders import EPOCH_BATCHES
+from torchep.training import loaders
 from torchep.training.selection import COLUMNS, Selection
 from torchep.versions import check_format_version
 
@@ -171,7 +171,7 @@ def restore(
         tensors = [rows, *selection.weights.values(), *module.parameters()]
         sound = (
             rows.shape == (epochs, len(COLUMNS))
-            and batches == epochs * EPOCH_BATCHES
+            and batches == epochs * loaders.EPOCH_BATCHES
             and selection.best in range(epochs)
             and selection.improved in range(epochs)
             and all(parameter.shape == moment.shape for parameter, moment in moments)
