@@ -1,5 +1,6 @@
 """The two entry points. Each converts the data, checks the options, and runs a method."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -31,6 +32,7 @@ def estimate(
     fit: Fit = "auto",
     window: float | None = None,
     period: Period = None,
+    parity: Sequence[int] | None = None,
     components: int | None = None,
     folds: int | None = None,
     kernel: bool = True,
@@ -63,6 +65,8 @@ def estimate(
         fit: "closed_form" or "lightning". By default, closed form wherever the field allows it.
         window: the time over which the TUR ratio is maximised. By default one step.
         period: for angles: one period for all coordinates, or one for each with None for the rest.
+        parity: for each coordinate 1, or -1 if it changes sign when time is reversed, as a
+            velocity or an electric current does. Any -1 selects the general method.
         components: use only this many principal components, fitted on training data. Of a
             grid, use the few hidden coordinates that they are a picture of.
         folds: the number of folds. By default 5 in closed form, and 3 with Lightning.
@@ -98,6 +102,7 @@ def estimate(
         time_resolved=time_resolved,
         cycle=cycle,
         window=window,
+        parity=parity,
         components=components,
         folds=folds,
         kernel=kernel,
@@ -131,7 +136,8 @@ def apply(
     The rate is the part of the data's entropy production that this field sees: a lower bound.
     A field that was fitted with a layout takes data of that layout: of any size, or of the same
     pixels if it has components. One that depends on time takes repeats of its protocol or cycle.
-    Fitted fields know these options, and only a plain module of your own needs them.
+    Fitted fields know these options, and only a plain module of your own needs them. A model of
+    the general method also knows its parity.
 
     >>> import torchep
     >>> x, later = (torchep.BeadSpring().simulate(50_000, dt=0.02, seed=seed) for seed in (0, 1))

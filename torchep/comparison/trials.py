@@ -45,8 +45,8 @@ class Job:
         if isinstance(options.get("field"), bytes):
             options["field"] = unpacked(options["field"]).build()
         if self.control is not None:
-            clock = {name: options[name] for name in options.keys() & {"time_resolved", "cycle"}}
-            data = reversible_control(data, seed=self.control, **clock)
+            alike = {n: options[n] for n in options.keys() & {"time_resolved", "cycle", "parity"}}
+            data = reversible_control(data, seed=self.control, **alike)
         token = PINNED_MEMORY.set(self.memory)
         try:
             report = estimate(data, **options, progress=False)

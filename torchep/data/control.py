@@ -1,5 +1,6 @@
 """A copy of a recording that has no arrow of time, and is otherwise like it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 
 from torchep.data.clock import between
+from torchep.data.parity import Parity, checked_parity
 from torchep.data.splits import split
 from torchep.data.states import States, as_data
 from torchep.data.trajectories import Trajectories, counting, read_rows
@@ -27,6 +29,7 @@ def reversible_control(
     layout: Layout | None = None,
     time_resolved: bool = False,
     cycle: float | None = None,
+    parity: Sequence[int] | None = None,
 ) -> Trajectories:
     """Return data like ``x`` that has no arrow of time, to estimate as you did ``x`` itself.
 
@@ -34,13 +37,14 @@ def reversible_control(
     stretch γ then has the probability [P(γ) + P(γ reversed)] / 2, which is that of its reverse.
     Distributions, spectra, noise and blur stay as they were, and no step is taken across a cut.
     The stretches are the blocks whose signs ``estimate`` tests, so no two of those share a toss.
+    Give the estimate's ``parity`` too, so that a reversed stretch's odd coordinates change sign.
 
     Driving leaves an arrow of time even in reversed stretches, as long as they keep their place on
     the clock. So give ``time_resolved`` or ``cycle`` here too, if the estimate will have it. Each
     repeat, or each stretch, then also begins at a random phase.
 
     Args:
-        x, dt, dynamics, layout, time_resolved, cycle: as for ``estimate``.
+        x, dt, dynamics, layout, time_resolved, cycle, parity: as for ``estimate``.
         seed: for the tosses.
 
     >>> import torchep
@@ -61,15 +65,19 @@ def reversible_control(
         pieces = _stretches(data, int(min(phases, data.steps)), generator)
         backwards = generator.random(len(pieces.starts)) < 0.5
     done = [*data.source.get("preparation", ()), "Reversed stretches at random, as a control."]
-    return replace(copied(pieces, backwards), source=data.source | {"preparation": done})
+    control = copied(pieces, backwards, checked_parity(parity, data))
+    return replace(control, source=data.source | {"preparation": done})
 
 
-def copied(data: Trajectories, backwards: np.ndarray | bool = False) -> Trajectories:
+def copied(
+    data: Trajectories, backwards: np.ndarray | bool = False, parity: Parity = None
+) -> Trajectories:
     """Copy just the segments of ``data`` into memory, and reverse those that run ``backwards``."""
     lengths, flipped = data.lengths, np.broadcast_to(backwards, data.starts.shape)
     spans = zip(data.starts.tolist(), data.stops.tolist(), flipped.tolist(), strict=True)
     parts = ((read_rows(data.frames, start, stop), flip) for start, stop, flip in spans)
-    frames = torch.cat([part.flip(0) if flip else part for part, flip in parts])
+    signs = read_rows(data.frames, 0, 1).new_tensor(parity) if parity else 1
+    frames = torch.cat([part.flip(0).mul_(signs) if flip else part for part, flip in parts])
     copy = replace(data, frames=frames, starts=lengths.cumsum() - lengths, stops=lengths.cumsum())
     if not isinstance(copy, States):
         return copy

@@ -5,7 +5,8 @@ With p the forward model, p̃ the backward one and g = log p − log p̃, the en
     h(w) = [g(w) − g(w reversed)] / 2.
 
 Its mean is the divergence rate per frame if both models are right. Since h changes sign with the
-direction of time, its mean in a reversible series is zero however wrong they are.
+direction of time, its mean in a reversible series is zero however wrong they are. Reversing a
+window includes the change of sign of any odd coordinates.
 """
 
 from collections.abc import Callable
@@ -151,7 +152,10 @@ class Autoregression(FittedModule):
         return (g[..., 0, :] - g[..., 1, :]) / 2, torch.add(*gains) / 2
 
     def options(self) -> dict[str, Any]:
-        return {"dynamics": "general"}
+        return {"dynamics": "general", **self._parity()}
+
+    def _parity(self) -> dict[str, Any]:
+        return {"parity": list(parity)} if (parity := self.past.parity) else {}
 
     def placed(self, data: Trajectories) -> Self:
         """Return a copy that serves ``data``, or refuse the data."""
@@ -171,12 +175,15 @@ class Autoregression(FittedModule):
     def settings(self) -> dict[str, Any]:
         """Return what a report says about the model."""
         kind = "linear" if self.network is None else "module" if self.past.frames else "network"
-        return {"model": kind, "memory_frames": self.past.reach}
+        return {"model": kind, "memory_frames": self.past.reach, **self._parity()}
 
     def description(self) -> dict[str, Any]:
-        """Return what ``empty`` needs to know and the tensors' shapes do not tell."""
+        """Return what ``empty`` needs to know and the tensors' shapes do not tell.
+
+        The parity is a tensor too, but only this keeps a fit from resuming under another one.
+        """
         own = {"frames": self.past.frames} if self.past.frames else {}
-        return {"straight": self.past.straight, "boxes": self.past.boxes, **own}
+        return {"straight": self.past.straight, "boxes": self.past.boxes, **own, **self._parity()}
 
     @classmethod
     def around(cls, module: nn.Module, stored: Stored) -> Self:
@@ -204,7 +211,8 @@ class Autoregression(FittedModule):
         origin, directions, phases = (
             torch.empty(shape, device="meta") for shape in ((size,), (size, rank), (size, angles))
         )
-        past, network = Past(origin, directions, phases, straight, boxes), None
+        signs = origin.new_empty(size) if "parity" in stored.description else None
+        past, network = Past(origin, directions, phases, straight, boxes, signs=signs), None
         if "network.whitening" in stored.shapes:
             network = Mixture(origin.new_empty(stored.size("network.whitening"), past.size()), rank)
         return cls(past, origin.new_empty(2, rank, past.size() + rank), network)

@@ -7,7 +7,7 @@ their means. A window is described by the vector
 
 whose last entry is the step to be predicted. An angle θ enters through its cosine and sine, and
 not through b₁. Sixteen boxes reach a thousand frames back, so a slow hidden variable costs a few
-weights and not a thousand.
+weights and not a thousand. Read backwards, a window also changes the sign of its odd coordinates.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor, nn
 
+from torchep.data.parity import Parity
 from torchep.errors import InputError
 
 # No box is wider than its distance from the present, so a decaying memory changes little across it.
@@ -28,12 +29,13 @@ class Past(nn.Module):
 
     Shapes: origin (dim,), directions (dim, rank), phases (dim, angles). The first ``straight``
     directions are not angles. For a user's own module, v goes on with the last few ``frames`` as
-    they are, the oldest first.
+    they are, the oldest first. The (dim,) ``signs`` are the parity, if any coordinate is odd.
     """
 
     origin: Tensor
     directions: Tensor
     phases: Tensor
+    signs: Tensor | None
 
     def __init__(
         self,
@@ -43,12 +45,18 @@ class Past(nn.Module):
         straight: int,
         boxes: int,
         frames: int = 0,
+        signs: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.register_buffer("origin", origin)
         self.register_buffer("directions", directions)
         self.register_buffer("phases", phases)
+        self.register_buffer("signs", signs)
         self.straight, self.boxes, self.frames = straight, boxes, frames
+
+    @property
+    def parity(self) -> Parity:
+        return None if self.signs is None else tuple(map(int, self.signs.tolist()))
 
     @property
     def rank(self) -> int:
@@ -74,7 +82,8 @@ class Past(nn.Module):
         return present + ((boxes or self.boxes) - 1) * self.rank
 
     def shortened(self, boxes: int, frames: int = 0) -> "Past":
-        return Past(self.origin, self.directions, self.phases, self.straight, boxes, frames)
+        axes = self.origin, self.directions, self.phases
+        return Past(*axes, self.straight, boxes, frames, self.signs)
 
     def unwrapped(self, x: Tensor) -> Tensor:
         """Shift the angles of (..., frames, dim) tracks so that each step takes the short way."""
@@ -93,12 +102,7 @@ class Past(nn.Module):
         """
         self._check(x)
         x = x.to(self.origin.dtype)
-        means = {1: self.directions.T @ (x - self.origin).mT}
-        while (width := max(means)) < self.widths[-1]:
-            means[2 * width] = means[width][..., :-width].lerp(means[width][..., width:], 0.5)
-        angles = self.phases.T @ x.mT
-        present = torch.cat([angles.cos(), angles.sin(), means[1][..., : self.straight, :]], -2)
-
+        means, present = self._summaries(x)
         count, reach = max(x.shape[-2] - self.reach, 0), self.reach
         ends = list(accumulate(self.widths))
         # Where each box, and then the predicted frame, begins within a window.
@@ -108,6 +112,8 @@ class Past(nn.Module):
         # Writing a difference straight into v saves a copy, but has no gradient.
         direct = not (means[1].requires_grad or torch.compiler.is_compiling())
         for reading, starts in enumerate((forwards, backwards)):
+            if reading and self.signs is not None:
+                means, present = self._summaries(x := x * self.signs)
             widths = zip((*self.widths, 1), starts, strict=True)
             *boxes, predicted = (means[width][..., at : at + count] for width, at in widths)
             half = v.select(-3, reading)
@@ -124,6 +130,14 @@ class Past(nn.Module):
                 slot = half.narrow(-2, self.size() + self.rank + index * x.shape[-1], x.shape[-1])
                 slot.copy_(x[..., at : at + count, :].mT)
         return v
+
+    def _summaries(self, x: Tensor) -> tuple[dict[int, Tensor], Tensor]:
+        """Return the running means of each width, and what v holds of a single frame."""
+        means = {1: self.directions.T @ (x - self.origin).mT}
+        while (width := max(means)) < self.widths[-1]:
+            means[2 * width] = means[width][..., :-width].lerp(means[width][..., width:], 0.5)
+        angles = self.phases.T @ x.mT
+        return means, torch.cat([angles.cos(), angles.sin(), means[1][..., : self.straight, :]], -2)
 
     def _check(self, x: Tensor) -> None:
         if x.ndim < 2 or x.shape[-1] != len(self.origin):

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from torch import nn
 
+from torchep.data.parity import Parity, checked_parity
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError, one_of, positive, whole
 from torchep.fields import family_class
@@ -17,7 +18,7 @@ from torchep.readers.names import SECONDS, time_symbol
 
 # Fewer windows would give their variance to no better than a third.
 _LEAST_WINDOWS = 20
-_STATED = ("dynamics", "time_resolved", "cycle")
+_STATED = ("dynamics", "time_resolved", "cycle", "parity")
 # The options of ``FieldSpec`` after its family, as ``Request.given`` names them.
 FIELD_OPTIONS = tuple(f"field.{option.name}" for option in fields(FieldSpec)[1:])
 # ``compare`` sets this around ``estimate``, to give all of its recordings one memory.
@@ -43,6 +44,7 @@ class Request:
     cycle: float | None = None
     window: int = 1
     components: int | None = None
+    parity: Parity = None
     folds: Any = None
     kernel: bool = False
     training: Training = Training()  # noqa: RUF009
@@ -62,7 +64,7 @@ class Request:
         if self.fit != "none" and self.family != "auto":
             names.append(f"field={self.family}")
         names += _changed(self.spec, "field.", "family") + _changed(self.training, "training.")
-        plain = ("time_resolved", "cycle", "window", "components")
+        plain = ("time_resolved", "cycle", "window", "components", "parity")
         return [*(name for name in plain if getattr(self, name) != getattr(Request, name)), *names]
 
     @property
@@ -116,6 +118,8 @@ def checked_request(data: Trajectories, period: Any = None, **options: Any) -> R
     """Refuse any of the ``options`` of ``estimate`` or ``apply`` whose own value is impossible."""
     # A fitted field knows its kind of data, so that need not be said again.
     implied = {n: value for n, value in options_of(options["field"]).items() if n in _STATED}
+    if options.get("parity") is not None:
+        implied.pop("parity", None)
     options |= {n: v for n, v in implied.items() if options.get(n) in (None, False, "auto")}
     if options["fit"] != "none" and not isinstance(options["field"], FieldSpec | nn.Module):
         options["field"] = FieldSpec(options["field"])
@@ -123,6 +127,7 @@ def checked_request(data: Trajectories, period: Any = None, **options: Any) -> R
         "cycle": lambda value: positive("cycle", value),
         "window": lambda value: _window_steps(value, data),
         "components": lambda value: whole("components", value, most=data.dimensions),
+        "parity": lambda value: checked_parity(value, data),
         "folds": lambda value: whole("folds", value, 2, MAX_FOLDS),
         "seed": lambda value: whole("seed", value, 0, MAX_SEED),
         "kernel": bool,
@@ -179,6 +184,7 @@ def _check_field(request: Request) -> None:
         "dynamics": "general" if request.dynamics == "general" else None,
         "time_resolved": request.time_resolved or None,
         "cycle": request.cycle,
+        "parity": request.parity and list(request.parity),
     }
     # A fitted cycle is a number of frames times dt, which may differ in its last digit.
     if request.cycle and np.isclose(request.cycle, implied.get("cycle", 0.0), atol=0):

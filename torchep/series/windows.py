@@ -9,6 +9,7 @@ from scipy import linalg
 from torch import Tensor
 
 from torchep.data.blocks import Blocks
+from torchep.data.parity import Parity
 from torchep.data.sample import Sample
 from torchep.data.scales import moving_directions
 from torchep.data.trajectories import CHUNK_VALUES, Chunk, Trajectories, counting
@@ -54,21 +55,35 @@ def affordable_boxes(data: Trajectories, components: int | None, stretched: bool
     return len(WIDTHS)
 
 
-def fitted_past(data: Trajectories, components: int | None, boxes: int) -> Past:
-    """Return the past along the directions in which ``data`` moves, each of unit spread."""
+def fitted_past(data: Trajectories, components: int | None, boxes: int, parity: Parity) -> Past:
+    """Return the past along the directions in which ``data`` moves, each of unit spread.
+
+    The reversed recording gives the same origin and directions. So the origin of an odd coordinate
+    is zero, and no principal component mixes odd coordinates with even ones.
+    """
     positions = Sample(data).frames([0])[0]
+    origin = positions.mean(0)
+    if parity:
+        # Measured from one frame, a constant coordinate stays exactly constant.
+        centred = positions - positions[0] - (positions - positions[0]).mean(0)
+        positions, origin = np.vstack([centred, centred * parity]), origin * np.equal(parity, 1)
     directions, angles = moving_directions(positions, data, components)
-    return _past(data, positions.mean(0), directions, directions.shape[1] - len(angles), boxes)
+    return _past(data, origin, directions, directions.shape[1] - len(angles), boxes, parity)
 
 
 def _past(
-    data: Trajectories, origin: np.ndarray, directions: np.ndarray, straight: int, boxes: int
+    data: Trajectories,
+    origin: np.ndarray,
+    directions: np.ndarray,
+    straight: int,
+    boxes: int,
+    parity: Parity,
 ) -> Past:
     wavenumbers = np.array([2 * np.pi / period if period else 0.0 for period in data.period])
     arrays = origin, directions, np.diag(wavenumbers)[:, wavenumbers > 0]
     wide = widest_float(data.device)
     a, b, c = (torch.tensor(array.copy(), dtype=wide, device=data.device) for array in arrays)
-    return Past(a, b, c, straight, boxes)
+    return Past(a, b, c, straight, boxes, signs=a.new_tensor(parity) if parity else None)
 
 
 def windows(data: Trajectories, past: Past) -> Iterator[Tensor]:
@@ -123,7 +138,7 @@ def grams(blocks: Blocks, past: Past) -> tuple[np.ndarray, np.ndarray]:
     condition = np.linalg.cond(directions / np.where(lengths > 0, lengths, 1))
     if past.rank < data.dimensions or condition > _MOST_CONDITION:
         return window_sums(blocks, past, _gram), np.eye(past.size() + past.rank)
-    sums = blocks.shared(_plain_grams, past.boxes)
+    sums = blocks.shared(_plain_grams, past.boxes, past.parity)
     turn, straight, first = directions[_angles_last(data)].T, past.straight, past.size(1)
     matrix = linalg.block_diag(
         np.eye(first - straight), turn[:straight, :straight], *[turn] * past.boxes
@@ -133,11 +148,11 @@ def grams(blocks: Blocks, past: Past) -> tuple[np.ndarray, np.ndarray]:
     return sums["gram"], matrix
 
 
-def _plain_grams(blocks: Blocks, boxes: int) -> Sums:
+def _plain_grams(blocks: Blocks, boxes: int, parity: Parity) -> Sums:
     """Measure from one frame, so that an offset costs no precision."""
     data = blocks.data
     origin, axes = to_host(blocks.origin()), np.eye(data.dimensions)[:, _angles_last(data)]
-    past = _past(data, origin, axes, sum(not period for period in data.period), boxes)
+    past = _past(data, origin, axes, sum(not period for period in data.period), boxes, parity)
     return {"gram": window_sums(blocks, past, _gram), "origin": np.tile(origin, (len(blocks), 1))}
 
 

@@ -1,4 +1,4 @@
-"""Particles with inertia, of which only the positions are recorded.
+"""Particles with inertia, of which as a rule only the positions are recorded.
 
     dx = v dt,   m dv = (f(x) − γ v) dt + √(2 γ T) dW
 
@@ -41,14 +41,9 @@ class _Inertial(System):
 
     def __init__(self, dimensions: int, temperature: Any, friction: Any, mass: Any) -> None:
         self.dimensions = whole("dimensions", dimensions, 1, MAX_DIMENSIONS // 2)
-        self.temperature, self.friction, self.mass = (
-            _positive_each(name, value, self.dimensions)
-            for name, value in (
-                ("temperature", temperature),
-                ("friction", friction),
-                ("mass", mass),
-            )
-        )
+        self.temperature = _positive_each("temperature", temperature, self.dimensions)
+        self.friction = _positive_each("friction", friction, self.dimensions)
+        self.mass = _positive_each("mass", mass, self.dimensions)
 
     def drift(self, x: Tensor) -> Tensor:
         raise InputError("With inertia, the position alone does not fix the drift.")
@@ -64,6 +59,7 @@ class InertialLinearSystem(_Inertial):
     Args:
         force: the matrix K. An antisymmetric part drives the particle round.
         temperature, friction, mass: k_B T, γ and m, as one number or one for each coordinate.
+        velocities: record those too, in dim more columns. ``parity`` is then that for ``estimate``.
 
     With m = γ = 1, a unit trap with the rotating force ε has S = 2ε² / (1 − ε²):
 
@@ -74,6 +70,7 @@ class InertialLinearSystem(_Inertial):
     """
 
     entropy_production: float
+    parity: tuple[int, ...] | None = None
     _methods = ("exact",)
 
     def __init__(
@@ -82,16 +79,21 @@ class InertialLinearSystem(_Inertial):
         temperature: PerCoordinate = 1.0,
         friction: PerCoordinate = 1.0,
         mass: PerCoordinate = 1.0,
+        *,
+        velocities: bool = False,
     ) -> None:
         matrix = finite_array("force", force)
         if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
             raise InputError(f"force must be a square matrix, but it has shape {matrix.shape}.")
         super().__init__(len(matrix), temperature, friction, mass)
-        n, self.period = self.dimensions, (None,) * self.dimensions
+        n = self.dimensions
+        if velocities:
+            self.dimensions, self.parity = 2 * n, (1,) * n + (-1,) * n
+        self.period = (None,) * self.dimensions
         # The state is (x, v) in thermal speeds and in what they cover in a friction time.
         speed, rate = np.sqrt(self.temperature / self.mass), self.friction / self.mass
-        self._lengths = speed / rate
-        pull = matrix * self._lengths / (self.mass * speed)[:, None]
+        self._seen = np.diag(np.append(speed / rate, speed))[: self.dimensions]
+        pull = matrix * (speed / rate) / (self.mass * speed)[:, None]
         self._drift = np.block([[np.zeros((n, n)), np.diag(rate)], [pull, -np.diag(rate)]])
         self._noise = np.diag(np.append(np.zeros(n), 2 * rate))
         rates = np.linalg.eigvals(self._drift)
@@ -106,8 +108,7 @@ class InertialLinearSystem(_Inertial):
 
     def _sampled(self, dt: float) -> Sampled:
         step, kick = propagator(self._drift, self._noise, self._covariance, dt)
-        seen = np.eye(self.dimensions, 2 * self.dimensions) * self._lengths[:, None]
-        return Sampled(step, kick, self._covariance, seen)
+        return Sampled(step, kick, self._covariance, self._seen)
 
     def _pieces(self, run: Run) -> Iterator[Piece]:
         step, kick, steady, seen = self._sampled(run.dt)
@@ -237,14 +238,7 @@ class InertialRing(InertialLangevinSystem):
         mass: float = 1.0,
     ) -> None:
         f, a = finite("drive", drive), finite("amplitude", amplitude)
-        t, g, m = (
-            positive(name, value)
-            for name, value in (
-                ("temperature", temperature),
-                ("friction", friction),
-                ("mass", mass),
-            )
-        )
+        t, g, m = map(positive, ("temperature", "friction", "mass"), (temperature, friction, mass))
         fastest = g / m + math.sqrt((abs(a) + t) / m) + abs(f) / g
         super().__init__(
             lambda x: f + a * x.sin(),

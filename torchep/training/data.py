@@ -1,5 +1,6 @@
 """The DataModule: training, validation and held-out batches from trajectories."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -99,7 +100,7 @@ class CurrentData(FoldData):
     from ``train`` alone.
 
     Args:
-        x, dt, period, dynamics, layout, time_resolved, cycle: as for ``estimate``.
+        x, dt, period, dynamics, layout, time_resolved, cycle, parity: as for ``estimate``.
         window: for steady tracks, the time over which currents are summed. By default, one step.
         folds, fold: the data is cut into ``folds`` parts, and part ``fold`` is held out. A fifth
             of the rest is for validation.
@@ -132,8 +133,9 @@ class CurrentData(FoldData):
         layout: Layout | None = None,
         time_resolved: bool = False,
         cycle: float | None = None,
+        parity: Sequence[int] | None = None,
     ) -> None:
-        described = Described(x, dt, period, dynamics, layout, time_resolved, cycle)
+        described = Described(x, dt, period, dynamics, layout, time_resolved, cycle, parity)
         dt = described.data.time_step
         frames = 1 if window is None else round(min(positive("window", window) / dt, 2.0**62))
         if frames < 1:

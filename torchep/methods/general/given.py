@@ -39,7 +39,10 @@ class GivenModel(Method[Scaled]):
     """
 
     name, answers, needs = "general", ("general",), ("fit=none",)
-    options, described = needs, "a model of the general method, which has no field of positions"
+    options, described = (
+        (*needs, "parity"),
+        "a model of the general method, which has no field of positions",
+    )
 
     def __init__(self, request: Request, first: Blocks) -> None:
         super().__init__(request, first)

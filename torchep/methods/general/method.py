@@ -1,10 +1,11 @@
 """The general method: model the series in both directions of time, and score the log ratio.
 
-For a stationary series whose coordinates keep their sign under time reversal, the divergence rate
+For a stationary series, the divergence rate
 
     ⟨log p(x(t) | past) − log p̃(x(t) | past)⟩ / dt,
 
-where p̃ describes the reversed series, is a lower bound on the entropy production rate.
+where p̃ describes the reversed series, is a lower bound on the entropy production rate. In the
+reversed series, the coordinates that the option ``parity`` marks as odd have the other sign.
 """
 
 from collections.abc import Sequence
@@ -65,7 +66,7 @@ class General(Method[GeneralModel]):
     name, answers, rings = "general", ("general",), True
     splits_networks = False
     options = (
-        *("components", "field=linear", "field=mlp", "field=module", "fit"),
+        *("components", "parity", "field=linear", "field=mlp", "field=module", "fit"),
         *(name for name in LIGHTNING_OPTIONS if name != "training.objective"),
     )
     described = "dynamics='general', which has no field, and fits a stationary series' likelihood"
@@ -92,13 +93,13 @@ class General(Method[GeneralModel]):
             return False
 
     def _linear(self, training: Blocks) -> LinearFit:
-        data, components = training.data, self.request.components
-        if pinned := min(self.request.memory or 0, self.most_boxes):
-            longest = fitted_past(data, components, max(self.boxes, pinned))
-            return fit_linear(training, longest, pinned)
-        linear = fit_linear(training, fitted_past(data, components, self.boxes))
+        request = self.request
+        past = fitted_past(training.data, request.components, self.boxes, request.parity)
+        if pinned := min(request.memory or 0, self.most_boxes):
+            return fit_linear(training, past.shortened(max(self.boxes, pinned)), pinned)
+        linear = fit_linear(training, past)
         if linear.model.past.boxes == self.boxes < self.most_boxes:
-            return fit_linear(training, fitted_past(data, components, self.most_boxes))
+            return fit_linear(training, past.shortened(self.most_boxes))
         return linear
 
     def fit(self, training: Blocks, fold: int, lead: GeneralModel | None) -> GeneralModel:
@@ -140,6 +141,8 @@ class General(Method[GeneralModel]):
         return model.linear.odd_sums(blocks)
 
     def paired(self, fit: CrossFit[GeneralModel]) -> Sequence[Part]:
+        if self.request.parity:
+            return ()
         return [(fit.blocks.held_out(fold).data, None) for fold in range(len(fit.models))]
 
     def extras(self, fit: CrossFit[GeneralModel]) -> Extras:

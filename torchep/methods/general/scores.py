@@ -68,6 +68,12 @@ def series_facts(fit: CrossFit, memory: float, components: int | None = None) ->
 def series_extras(fit: CrossFit, evidence: Evidence, series: Autoregression) -> Extras:
     """A series with memory may always hide something, so its rate is never more than a bound."""
     curves = Curves(accumulated=Curve(*fit.held_out.accumulated()))
+    odd = {"witness": "with odd coordinates, pairs of frames give no bound"}
     return Extras(
-        evidence=evidence, saved=series, settings=series.settings(), curves=curves, partial=True
+        evidence=evidence,
+        saved=series,
+        settings=series.settings(),
+        curves=curves,
+        reasons=odd if series.past.parity else {},
+        partial=True,
     )

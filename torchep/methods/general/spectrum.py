@@ -2,10 +2,10 @@
 
 A Gaussian series with the spectral matrix C(ω) has the divergence rate
 
-    (⟨tr C(−ω)⁻¹ C(ω)⟩ − n) / 2dt,
+    (⟨tr ε C(−ω)⁻¹ ε C(ω)⟩ − n) / 2dt,
 
-averaged over ω from 0 to π. With W(ω) the forward filter's response, C⁻¹ = W†W, so the trace is the
-squared norm of W(−ω) W(ω)⁻¹.
+averaged over ω from 0 to π, where ε holds the parities. With W(ω) the forward filter's response,
+C⁻¹ = W†W, so the trace is the squared norm of W(−ω) ε W(ω)⁻¹.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ def rate_by_frequency(model: Autoregression, dt: float, slowest: float) -> Curve
     """Return the rate per unit of frequency, in cycles per time unit, of a linear ``model``.
 
     The curve begins well below the motion that takes ``slowest`` frames. An angle's steady
-    turning, and whatever depends on the angle itself, have no part in it.
+    turning, whatever depends on the angle itself, and an odd coordinate's mean have no part in it.
     """
     past, filters = model.past, to_host(model.filters[0])
     rank, first = past.rank, past.size(1)
@@ -38,5 +38,7 @@ def rate_by_frequency(model: Autoregression, dt: float, slowest: float) -> Curve
     omega = np.geomspace(0.03 / np.clip(slowest, past.reach, 1e6), np.pi, _POINTS)
     phases = np.exp(-1j * np.outer(np.arange(past.reach + 1), omega))
     response = np.einsum("ikj,kw->wij", matrices, weights @ phases)
-    turn = response.conj() @ np.linalg.inv(response)
+    directions = to_host(past.directions).T
+    flip = directions * (past.parity or 1) @ np.linalg.pinv(directions)
+    turn = response.conj() @ flip @ np.linalg.inv(response)
     return Curve(omega / (2 * np.pi * dt), np.maximum(np.square(abs(turn)).sum((1, 2)) - rank, 0))

@@ -9,6 +9,10 @@ their log ratio (Kim, Bae, Lee and Jeong, Phys. Rev. Lett. 125, 140604, 2020). I
 changes sign with time, that divergence is at most the rate times the time that the pair spans. This
 needs no diffusion, no small step and no correction. It fails for inertia and behind a filter.
 
+With odd coordinates there is no such bound. The pair's divergence then includes that between one
+frame z and its image ε z, which does not grow with time and is not dissipation. To subtract it
+would take an upper bound on it, which no choice of h gives.
+
 Here h is a weighted sum of the functions of ``pairs``. For each part of the data, the other parts
 choose the lag and the functions, and fit the weights by logistic regression of pairs against their
 reverses.

@@ -1,11 +1,13 @@
 """What each kind of data asks of the one trainer: a ``Task``, of which each has a module here."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import nn
 
 from torchep.data.conversion import Period
 from torchep.data.layouts import Arranged
+from torchep.data.parity import checked_parity
 from torchep.data.repeats import aligned
 from torchep.data.splits import Split, split
 from torchep.data.states import as_data
@@ -34,21 +36,25 @@ class Described:
         layout: Layout | None,
         time_resolved: bool,
         cycle: float | None,
+        parity: Sequence[int] | None,
     ) -> None:
         discrete = one_of("dynamics", dynamics, Dynamics) == "discrete"
         self.data = as_data(x, dt, discrete, period=period, device=None, layout=layout)
         self.cycle = None if cycle is None else positive("cycle", cycle)
         if self.data.kind == "states":
             raise InputError("States have no field to train. Use estimate, which counts them.")
+        self.parity = checked_parity(parity, self.data)
+        self.memory = dynamics == "general" or bool(self.parity)
         kinds = {
             "a layout": isinstance(self.data, Arranged),
             "time_resolved": time_resolved,
             "cycle": cycle,
-            "dynamics='general'": dynamics == "general",
+            "dynamics='overdamped'": self.parity and dynamics == "overdamped",
+            "parity" if self.parity else "dynamics='general'": self.memory,
         }
         if len(given := [name for name, value in kinds.items() if value]) > 1:
             raise InputError(f"{given[0]} cannot go with {given[1]}. Leave one of them out.")
-        self.timed, self.memory = bool(time_resolved or cycle), dynamics == "general"
+        self.timed = bool(time_resolved or cycle)
 
     def split(self, folds: int) -> Split:
         """Cut the data as ``estimate`` does."""
@@ -62,7 +68,7 @@ class Described:
             return RepeatsTask(train, aligned(self.data, self.cycle, 2, train.dimensions).clock)
         if isinstance(train, Arranged):
             return UnitsTask(train)
-        return MemoryTask(train) if self.memory else Task(train)
+        return MemoryTask(train, parity=self.parity) if self.memory else Task(train)
 
 
 @full_precision()
@@ -77,6 +83,7 @@ def build_field(
     layout: Layout | None = None,
     time_resolved: bool = False,
     cycle: float | None = None,
+    parity: Sequence[int] | None = None,
 ) -> nn.Module:
     """Return an untrained field, for a ``CurrentModule`` or a training loop of your own.
 
@@ -87,9 +94,9 @@ def build_field(
 
     With ``time_resolved`` or ``cycle`` the field also takes times. With a layout it maps whole
     frames, by the features that ``estimate`` uses, and "mlp" adds a network to those. With
-    ``dynamics="general"`` it is a network over the recent past. If ``field`` is your own module,
-    the result holds a copy of it as ``estimate`` would: at a scale that suits the data or, for
-    memory, under a density.
+    ``dynamics="general"`` or a ``parity`` it is a network over the recent past. If ``field`` is
+    your own module, the result holds a copy of it as ``estimate`` would: at a scale that suits the
+    data or, for memory, under a density.
 
     >>> import torchep
     >>> x = torchep.Swirl().simulate(steps=100, dt=0.01, batch=20)
@@ -97,6 +104,6 @@ def build_field(
     >>> field(x).shape
     torch.Size([20, 100, 2])
     """
-    described = Described(x, dt, period, dynamics, layout, time_resolved, cycle)
+    described = Described(x, dt, period, dynamics, layout, time_resolved, cycle, parity)
     spec = field if isinstance(field, FieldSpec | nn.Module) else FieldSpec(field)
     return described.task(described.data).start(spec, whole("seed", seed, 0, MAX_SEED))

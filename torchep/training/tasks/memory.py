@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchep.data.blocks import Blocks
+from torchep.data.parity import Parity
 from torchep.data.splits import split
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError, whole
@@ -24,18 +25,26 @@ _LEAST_BOXES, _MOST_BOXES = 4, 10
 
 
 class MemoryTask(Task):
-    """A stationary series. ``fitted`` may give the blocks and the linear fit that hold ``data``."""
+    """A stationary series. ``fitted`` may give the blocks and the linear fit that hold ``data``.
+
+    That fit knows its parity. Otherwise one is made here, with the given ``parity``.
+    """
 
     batch_steps, objective = 2**10, "likelihood"
     contract = "map the last module.frames frames, (..., frames, dim), to (..., features)"
 
-    def __init__(self, data: Trajectories, fitted: tuple[Blocks, LinearFit] | None = None) -> None:
+    def __init__(
+        self,
+        data: Trajectories,
+        fitted: tuple[Blocks, LinearFit] | None = None,
+        parity: Parity = None,
+    ) -> None:
         super().__init__(data)
-        self.options = {"dynamics": "general"}
         if fitted is None:
             blocks, boxes = Blocks(split(data, 2)), affordable_boxes(data, None)
-            fitted = blocks, fit_linear(blocks, fitted_past(data, None, boxes))
+            fitted = blocks, fit_linear(blocks, fitted_past(data, None, boxes, parity))
         self._blocks, self._linear = fitted
+        self.options = self._linear.model.options()
 
     @property
     def stride(self) -> int:
@@ -82,6 +91,11 @@ class MemoryTask(Task):
     def placed(self, module: Any) -> Any:
         if isinstance(module, Autoregression):
             module.placed(self.data)
+            if module.options() != self.options:
+                raise InputError(
+                    "The model was built with another parity than the data has. Give build_field "
+                    "and CurrentData the same one."
+                )
         else:
             self._features(module)
         return copy_to(module, self.data.device)
