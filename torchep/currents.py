@@ -7,7 +7,9 @@ steps shrink, but in the second each frame's noise meets itself only in terms th
 track, so that is the form which is corrected for the camera.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,13 @@ from torch import Tensor, nn
 
 from torchep.data.columns import row_sums
 from torchep.data.conversion import Period, as_trajectories, checked_periods
+from torchep.data.layouts import Arranged, JoinedFrames, as_arranged
 from torchep.data.trajectories import Trajectories, read_rows, unwrap
+from torchep.data.units import unit_tracks
 from torchep.devices import full_precision, piece_size, to_host, widest_float
 from torchep.errors import InputError, positive, whole
+from torchep.fields.base import options_of
+from torchep.fields.units import UnitField, unit_values
 from torchep.modules import call_anywhere, copy_to, like
 from torchep.results import DissipationMap
 from torchep.stats import ratio
@@ -127,7 +133,8 @@ def step_currents(field: FieldFunction, x: Any, *, period: Period = None) -> Ten
     With a report's field, or a system's force, that is the entropy which the step produced, in k_B.
     It is not corrected for the time between frames. A (time, dim) or (batch, time, dim) array gives
     a (time - 1,) or (batch, time - 1) tensor, with NaN beside missing frames. A list gives a list,
-    and what ``read`` returns gives one tensor for each gap-free stretch.
+    and what ``read`` returns gives one tensor for each gap-free stretch. With a field of
+    particles, each tensor has a last axis for them, and d is the mean over the step's two ends.
 
     >>> import torchep
     >>> system = torchep.BeadSpring()
@@ -138,6 +145,8 @@ def step_currents(field: FieldFunction, x: Any, *, period: Period = None) -> Ten
     >>> print(f"{entropy.mean() / 0.005:.0f} k_B per unit time")  # The true rate is 2.025.
     2 k_B per unit time
     """
+    if options_of(field).get("layout") == "particles":
+        return _of_particles(field, x, as_arranged(x, None, "particles", period=period))
     data = as_trajectories(x, period=period)
     field = _beside(field, data.device)
     if isinstance(x, Trajectories):
@@ -231,6 +240,43 @@ def _along(field: FieldFunction, x: Tensor, period: tuple[float | None, ...]) ->
     return measured_current(field, before, after).reshape(pairs.shape[:-2])
 
 
+def unit_currents(field: Any, data: Arranged, x: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each unit's current in (stretches, frames, values) x, and whether it takes that step.
+
+    Both have the shape (stretches, frames - 1, units). ``step`` is the size of a usual one.
+    """
+    g = unit_values([field], data, x.reshape(-1, *data.shape), step)[0].unflatten(1, x.shape[:2])
+    moves = data.by_unit(data.shortest(x.diff(dim=1).reshape(-1, *data.shape)))
+    moves = (moves / step[:, None, None]).unflatten(1, (len(x), -1))
+    return ((g[:, :, 1:] + g[:, :, :-1]) * moves.nan_to_num()).sum(0) / 2, ~moves.isnan().any(0)
+
+
+@torch.no_grad()
+def _particle_steps(field: Any, data: Arranged, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield runs of the flat frames ``x``, each with its (steps, particle) currents or NaN."""
+    ours = isinstance(field, UnitField)
+    field = field.placed(data) if ours else copy_to(field, data.device).eval()
+    step = field.step.to(x) if ours else x.new_ones(data.shape[1])
+    size = max(rows_at_once(field, data.device) // data.units, _LEAST_WIDTH)
+    for start in range(0, max(len(x) - 1, 1), size):
+        currents, exists = unit_currents(
+            field, data, run := x[None, start : start + size + 1], step
+        )
+        yield run[0], currents[0].where(exists[0], torch.nan)
+
+
+def _of_particles(field: Any, x: Any, data: Arranged) -> Tensor | list[Tensor]:
+    if isinstance(x, Trajectories):
+        tracks = data.tensors()
+    else:
+        assert isinstance(data.frames, JoinedFrames)
+        tracks = [data._rows(*ends) for ends in pairwise(data.frames.edges)]
+    found = [torch.cat([c for _, c in _particle_steps(field, data, track)]) for track in tracks]
+    if isinstance(x, Trajectories | list | tuple):
+        return found
+    return torch.stack(found) if np.ndim(x) == 4 else found[0]
+
+
 class MapBuilder:
     """Accumulates a ``DissipationMap``. Steps beyond the edges count in the outermost bins."""
 
@@ -282,7 +328,7 @@ def dissipation_map(
     ``edges`` of the ``bins`` along each, and two (bins, bins) arrays, or (bins,) for one
     coordinate: the probability ``density``, and the ``dissipation`` in k_B per unit time and area.
     Steps beyond the edges count in the outer bins, so the map integrates to the mean current per
-    unit time.
+    unit time. A field of particles maps the steps of them all, and may use their "heading".
 
     >>> import numpy as np, torchep
     >>> system = torchep.BeadSpring()
@@ -292,7 +338,9 @@ def dissipation_map(
     >>> print(found.dissipation.shape, round(found.dissipation.sum() * area))  # The rate is 2.025.
     (40, 40) 2
     """
-    data = as_trajectories(x, dt, period=period)
+    particles = options_of(field).get("layout") == "particles"
+    frames = as_arranged(x, dt, "particles", period=period) if particles else None
+    data = unit_tracks(frames) if frames else as_trajectories(x, dt, period=period)
     chosen = range(min(data.dimensions, 2)) if coordinates is None else coordinates
     known: dict[int | str, int] = {key: i for i, name in enumerate(data.names) for key in (i, name)}
     indices = [known.get(c, -1) for c in chosen]
@@ -304,6 +352,14 @@ def dissipation_map(
     if data.steps == 0:
         raise InputError("Too little data: there is no step between consecutive frames.")
     builder = MapBuilder(data, indices, whole("bins", bins, 2, 2048))
+    if frames:
+        for track in frames.tensors():
+            for run, currents in _particle_steps(field, frames, track):
+                run, real = run.unflatten(1, frames.shape), ~currents.isnan()
+                after = run[:-1] + frames.shortest(run.diff(dim=0))
+                builder.add(run[:-1][real], after[real], currents[real])
+        found, count = builder.result(), float(builder.sums[0].sum()) / frames.steps
+        return replace(found, dissipation=count * found.dissipation)
     field = _beside(field, data.device)
     for chunk in data.chunks():
         before, after = chunk.pairs()

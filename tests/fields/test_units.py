@@ -16,7 +16,7 @@ SCALES = torch.tensor([[0.5, -1.0], [2.0, 1.0], [0.1, 0.2]])
 
 def filled(field):
     """The field with a network, and weights that any machine can repeat."""
-    field.network = perceptron([len(field.weight), 3, 2], "cpu").requires_grad_(False)
+    field.network = perceptron([len(field.weight), 3, len(field.step)], "cpu").requires_grad_(False)
     for values in (field.weight, *field.network.parameters()):
         values.copy_(torch.arange(values.numel()).reshape(values.shape).sin() / 4)
     return field
@@ -32,11 +32,18 @@ def pairs():
     return filled(field)
 
 
+def headings():
+    scales = torch.cat([SCALES, torch.tensor([[3.0], [2.0], [0.3]])], 1)
+    field = PairField(scales, Chains(2, 3, 1), [True, False], ["a", "b"])
+    field.box, field.lengths = torch.tensor([6.0, 0.0]), torch.tensor([0.1, 0.1, 0.5])
+    return filled(field)
+
+
 def arguments(name, size):
     generator = torch.Generator().manual_seed(size)
     if name == "stencil":
         return [torch.randn(4, 2, size, size + 1, generator=generator)]
-    x = 8 * torch.rand(4, size, 2, generator=generator)
+    x = 8 * torch.rand(4, size, 2 + (name == "headings"), generator=generator)
     return [x, torch.tensor([8.0, 0.0]), torch.arange(size) % 2]
 
 
@@ -51,6 +58,14 @@ def test_a_stored_field_opens_and_its_export_serves_any_size(make, tmp_path):
         torch.testing.assert_close(program(*given), field(*given), rtol=1e-3, atol=1e-3)
 
 
+def test_a_stored_field_with_headings_opens():
+    field, given = (
+        torchep.load_field(STORED / "field-v1-headings.safetensors"),
+        arguments("headings", 9),
+    )
+    torch.testing.assert_close(field(*given), headings()(*given), rtol=1e-3, atol=1e-3)
+
+
 def test_a_stencil_is_local_and_the_same_everywhere():
     field, [x] = stencil(), arguments("stencil", 9)
     torch.testing.assert_close(field(x.roll(3, 2)), field(x).roll(3, 2), rtol=1e-3, atol=1e-3)
@@ -60,8 +75,9 @@ def test_a_stencil_is_local_and_the_same_everywhere():
     assert changed.nonzero().tolist() == [[0, 0], [0, 1], [1, 0], [1, 1], [8, 0], [8, 1]]
 
 
-def test_like_particles_are_alike_and_an_absent_one_has_no_effect():
-    field, (x, box, species) = pairs(), arguments("pairs", 30)
+@pytest.mark.parametrize("make", [pairs, headings])
+def test_like_particles_are_alike_and_an_absent_one_has_no_effect(make):
+    field, (x, box, species) = make(), arguments(make.__name__, 30)
     flipped = field(x.flip(1), box, species.flip(0)).flip(1)
     torch.testing.assert_close(flipped, field(x, box, species), rtol=1e-3, atol=1e-3)
     fewer = field(x[:, 1:], box, species[1:])
@@ -70,6 +86,18 @@ def test_like_particles_are_alike_and_an_absent_one_has_no_effect():
     assert field(x, box, species)[:, 0].isnan().all()
     with pytest.raises(torchep.InputError, match="species"):
         field(x, box, species + 1)
+
+
+def test_the_terms_in_two_headings_are_those_of_the_complex_formulas():
+    field = PairField(torch.ones(3, 3), Chains(0, 1, 0), [False, False])
+    field.lengths = torch.tensor([2.0, 1e-4, 1.0])
+    # The neighbour is closer than the first knot, where the bump is 1.
+    x = torch.tensor([[[0.6, 0.8, 0.5], [0.0, 0.0, 2.0]]])
+    n, e, u = 0.6 + 0.8j, np.exp(0.5j), np.exp(2j)
+    vectors = np.array([n, e, n**2 / e, u, n**2 / u, n**3 / u / e])
+    torques = np.imag([n / e, n**2 / u / e, u / e, (u / e) ** 2])
+    expected = [1, e.real, e.imag, *vectors.view(float), *torques]
+    np.testing.assert_allclose(field.features(x)[:, 0, 0], expected, atol=1e-5)
 
 
 def test_an_angle_has_its_harmonics():

@@ -108,16 +108,21 @@ class Particles(Arranged):
     species: tuple[str, ...] = ()
 
     @property
+    def oriented(self) -> bool:
+        """Whether each particle's position is followed by its heading, an angle in radians."""
+        return self.shape[1] > len(self.box)
+
+    @property
     def unit_periods(self) -> tuple[float | None, ...]:
-        return self.box
+        return (*self.box, math.tau) if self.oriented else self.box
 
     def by_unit(self, x: Tensor) -> Tensor:
         return x.permute(2, 0, 1)
 
     def shortest(self, moves: Tensor) -> Tensor:
-        if not any(self.box):
+        if not any(self.unit_periods):
             return moves
-        box = moves.new_tensor([length or 0.0 for length in self.box])
+        box = moves.new_tensor([length or 0.0 for length in self.unit_periods])
         return moves - box * (moves / box.where(box > 0, math.inf)).round()
 
 
@@ -148,6 +153,8 @@ def as_arranged(
         raise InputError(
             f"With a layout, period is the length of the box along each of the {len(data.box)} "
             f"axes of space, or None where an edge is open; not {period!r}."
+            + " If one column holds headings, name it to read (--headings)."
+            * (data.shape[1:] == (3,))
         )
     return replace(data, box=checked_periods(period, len(data.box)))
 

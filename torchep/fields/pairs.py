@@ -12,6 +12,10 @@ part acts across it. The bumps lie at the whole values of
     s(r) = 1.5 ln[1 + (r − closest) / fine] + (r − closest) / coarse,
 
 so they crowd where particles touch. Each species has weights of its own.
+
+A particle in a plane may also have a heading θ, along e = (cos θ, sin θ). That is a third
+coordinate, and the field's third component is the torque. The local functions and the densities are
+then also multiplied by e, and each bump gains the terms of ``_with_headings``.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -41,7 +45,7 @@ from torchep.limits import MAX_SPECIES
 from torchep.modules import copy_to
 
 # A first fit reaches so many neighbours in 1, 2 and 3 dimensions: three or four mean spacings. A
-# wide fit reaches four times as many.
+# wide fit reaches four times as many. With headings, whose terms cost more, each reaches a quarter.
 _NEIGHBOURS, _WIDER = (8, 48, 100), 4
 # The range holds so many coarse lengths. The fine one is a step, within these shares of the coarse.
 _COARSE_LENGTHS, _FINE, _CROWDING = 7, (1 / 30, 1 / 4), 1.5
@@ -54,6 +58,12 @@ _FAR = 1e3
 # Up to so many particles, torch.compile takes all pairs. Beyond, it leaves its graph to search.
 _MOST_COMPILED = 1024
 _MOST_LOCAL = {False: 28, True: 91}
+# With headings, a bump has so many sums over the neighbours, and so many features in all.
+_HEADING_SUMS, _HEADING_TERMS = 11, 16
+# So many features need many meetings, so this share of nearest neighbours lie in the first bump.
+_RARE = 0.05
+# Their sums take memory as the fourth power of the number of species: over 1 GB for this many.
+_MOST_ORIENTED = 2
 _SAMPLED_FRAMES, _SAMPLED_PARTICLES = 64, 1024
 
 
@@ -64,6 +74,7 @@ class PairField(UnitField):
         box: (dim,) its length along each axis, or 0 where it is open.
         lengths: the closest, the fine and the coarse length.
         species: the name of each species, if they are told apart.
+        oriented: whether each position is followed by a heading, so that dim is 3 in a plane.
     """
 
     family, layout, unit = "pairs", "particles", "particle"
@@ -74,6 +85,7 @@ class PairField(UnitField):
         self, scales: Tensor, levels: Chains, periodic: Sequence[bool], species: Sequence[str] = ()
     ) -> None:
         self.species, self.kinds = tuple(species), max(len(species), 1)
+        self.oriented = scales.shape[1] > len(periodic)
         super().__init__(scales, levels, periodic)
         self.register_buffer("box", scales.new_zeros(len(periodic)))
         self.register_buffer("lengths", scales.new_ones(3))
@@ -82,13 +94,18 @@ class PairField(UnitField):
     @classmethod
     def covering(cls, data: Arranged, scales: Tensor, wide: bool) -> Self:
         assert isinstance(data, Particles)
-        box, dim = np.array([length or 0.0 for length in data.box]), data.shape[1]
-        closest, reach = _distances(data, box, _NEIGHBOURS[dim - 1] * _WIDER**wide)
+        if data.oriented and len(set(data.species)) > _MOST_ORIENTED:
+            raise InputError(
+                f"With headings, a field takes up to {_MOST_ORIENTED} species. Merge some."
+            )
+        box, dim = np.array([length or 0.0 for length in data.box]), len(data.box)
+        neighbours = _NEIGHBOURS[dim - 1] * _WIDER ** (wide - data.oriented)
+        closest, reach = _distances(data, box, int(neighbours))
         # Further out, a neighbour would jump from one side to the other.
         reach = min([reach, *box[box > 0] / 2])
         closest = min(closest, reach / 2)
         coarse = (reach - closest) / (_COARSE_LENGTHS * (1 + wide))
-        fine = float(np.clip(to_host(scales[2]).mean(), *np.multiply(_FINE, coarse)))
+        fine = float(np.clip(to_host(scales[2, :dim]).mean(), *np.multiply(_FINE, coarse)))
         lengths = scales.new_tensor([closest, fine, coarse])
         bumps = int(_knot(lengths.new_tensor(reach), lengths)) - _HALF_WIDTH + 1
         levels = Chains(highest_degree(dim, _MOST_LOCAL[wide]), min(bumps, MOST_LEVEL), 1)
@@ -98,7 +115,8 @@ class PairField(UnitField):
 
     @property
     def least(self) -> Chains:
-        return Chains(1, (self.levels.neighbours + 1) // 2, 0)
+        # A swimmer's current needs no place and no neighbour, and both may last for a long time.
+        return Chains(0, 1, 0) if self.oriented else Chains(1, (self.levels.neighbours + 1) // 2, 0)
 
     @property
     def reach(self) -> float:
@@ -111,11 +129,12 @@ class PairField(UnitField):
         return float(max(np.interp(end, knots, r), dense))
 
     def sizes(self, levels: Chains) -> tuple[int, int, int]:
-        dim, kinds, radii = len(self.origin), self.kinds, _DENSITIES
+        dim, kinds, radii = len(self.periodic), self.kinds, _DENSITIES
+        own, terms = (3, _HEADING_TERMS) if self.oriented else (1, dim)
         return (
-            kinds * local_size(dim, levels.local),
-            kinds**2 * dim * levels.neighbours,
-            kinds * radii * (1 + radii * dim) * bool(levels.products),
+            kinds * own * local_size(dim, levels.local),
+            kinds**2 * terms * levels.neighbours,
+            kinds * radii * (own + radii * dim) * bool(levels.products),
         )
 
     def bumps(self) -> np.ndarray:
@@ -126,21 +145,34 @@ class PairField(UnitField):
         if kinds is None:
             known = np.zeros(x.shape[1], np.int64) if self._kinds is None else self._kinds
             kinds = torch.as_tensor(known, device=x.device)
-        wraps = self.box.to(x) > 0
+        dim, radii, bumps = len(self.periodic), _DENSITIES, self.levels.neighbours
+        x, angles, wraps = x[..., :dim], x[..., -1].nan_to_num(), self.box.to(x) > 0
+        e = torch.stack([angles.cos(), angles.sin()]).float() if self.oriented else None
+
+        def headed(values: Tensor) -> Tensor:
+            """Follow each of the (n, frames, particle) ``values`` by its products with e."""
+            if e is None:
+                return values
+            return torch.cat([values[:, None], values[:, None] * e], 1).flatten(0, 1)
+
         turns = x / box.where(wraps, 1)
         # Lengths are counted in the coarse one, from the middle of the data or a corner of the box.
-        inside = ((turns - turns.floor()) * box).where(wraps, x - self.origin.to(x))
-        z = inside / (box / (2 * torch.pi)).where(wraps, self.spread.to(x))
+        inside = ((turns - turns.floor()) * box).where(wraps, x - self.origin[:dim].to(x))
+        z = inside / (box / (2 * torch.pi)).where(wraps, self.spread[:dim].to(x))
         z = z.float().nan_to_num().permute(2, 0, 1).contiguous()
-        parts = [f[None] for f in local_functions(z, self.levels.local, self.periodic)]
+        local = local_functions(z, self.levels.local, self.periodic)
+        parts = [headed(f[None]) for f in local[: local_size(dim, self.levels.local)]]
         unit = self.lengths[2].to(x)
-        sums = self._neighbour_sums((inside / unit).float(), (box / unit).float(), kinds)
-        dim, radii = len(self.periodic), _DENSITIES
-        parts.append(sums[: self.levels.neighbours * dim].flatten(0, 1))
+        sums = self._neighbour_sums((inside / unit).float(), (box / unit).float(), kinds, e)
+        pairs, blind, turned = sums.tensor_split(
+            [bumps * dim, (bumps + self._densities) * dim + self._densities]
+        )
+        if e is not None:
+            pairs = _with_headings(pairs, turned, e)
+        parts.append(pairs.flatten(0, 1))
         if self.levels.products:
-            blind = sums[self.levels.neighbours * dim :].sum(1)
-            slopes, densities = blind.split([radii * dim, radii])
-            parts += [densities, (densities[:, None] * slopes).flatten(0, 1)]
+            slopes, densities = blind.sum(1).split([radii * dim, radii])
+            parts += [headed(densities), (densities[:, None] * slopes).flatten(0, 1)]
         values = torch.cat(parts)
         if self.kinds == 1:
             return values
@@ -156,6 +188,7 @@ class PairField(UnitField):
         if x.ndim < 2 or x.shape[-1] != dim:
             raise InputError(
                 f"This field takes (..., particle, {dim}) positions, not {tuple(x.shape)}."
+                + " Its columns are x, y and the heading." * self.oriented
             )
         if species is not None:
             species = species if isinstance(species, Tensor) else x.new_tensor(species).long()
@@ -169,14 +202,19 @@ class PairField(UnitField):
         if species is None:
             species = x.new_zeros(x.shape[-2], dtype=torch.int64)
         if box is not None:
-            box = (box if isinstance(box, Tensor) else x.new_tensor(box)).expand(dim)
+            box = (box if isinstance(box, Tensor) else x.new_tensor(box)).expand(len(self.box))
         g = self.read_out(self.features(x.reshape(-1, *x.shape[-2:]), box, species))
         return (g.permute(1, 2, 0).to(x) / self.step.to(x)).reshape(x.shape).where(x == x, x)
 
     def placed(self, data: Arranged) -> Self:
-        if not isinstance(data, Particles) or data.shape[1] != len(self.origin):
+        if isinstance(data, Particles) and data.oriented != self.oriented:
             raise InputError(
-                f"The field was fitted to particles in {len(self.origin)} dimensions, and these "
+                f"The field was fitted with{'out' * data.oriented} headings. Read this data in the "
+                "same way (--headings, or headings= of read)."
+            )
+        if not isinstance(data, Particles) or len(data.box) != len(self.box):
+            raise InputError(
+                f"The field was fitted to particles in {len(self.box)} dimensions, and these "
                 f"frames have the shape {data.shape}. Only the number of particles may differ."
             )
         if tuple(length is not None for length in data.box) != self.periodic:
@@ -201,15 +239,15 @@ class PairField(UnitField):
         return arguments[: 3 if self.kinds > 1 else 1 + any(self.periodic)]
 
     def profiles(self, distances: np.ndarray) -> np.ndarray:
-        """Return the field that one neighbour makes, averaged over its direction.
+        """Return the field that one neighbour makes, averaged over its direction and any headings.
 
         The shape is (species, neighbour's species, 2, distances): the part that points away from
         the neighbour, and the part that turns anticlockwise about it in the first two axes.
         """
-        dim, kinds, bumps = len(self.origin), self.kinds, self.levels.neighbours
+        dim, kinds, bumps = len(self.box), self.kinds, self.levels.neighbours
         start, size, _ = self.sizes(self.levels)
-        weight = to_host(self.weight * self.gain / self.step)[start : start + size]
-        weight = weight.reshape(bumps, dim, kinds, kinds, dim).transpose(3, 2, 0, 1, 4)
+        weight = to_host(self.weight * self.gain / self.step)[start : start + size, :dim]
+        weight = weight.reshape(bumps, -1, kinds, kinds, dim)[:, :dim].transpose(3, 2, 0, 1, 4)
         along = np.trace(weight, axis1=-2, axis2=-1) / dim
         across = (weight[..., 0, 1] - weight[..., 1, 0]) / 2 if dim > 1 else 0 * along
         r = self.lengths.new_tensor(distances) / self.lengths[2]
@@ -228,7 +266,8 @@ class PairField(UnitField):
         names = stored.description.get("species")
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise ValueError("its species are not described")
-        if len(names) > MAX_SPECIES or len(periodic) != scales.shape[1]:
+        axes = len(periodic), scales.shape[1]
+        if len(names) > MAX_SPECIES or (axes[0] != axes[1] and axes != (2, 3)):
             raise ValueError("it has too many species or axes")
         return cls(scales, levels, periodic, names)
 
@@ -258,15 +297,20 @@ class PairField(UnitField):
 
         return values
 
-    def _neighbour_sums(self, x: Tensor, box: Tensor, kinds: Tensor) -> Tensor:
-        """Map (frames, particle, dim) x to (functions, neighbour's kind, frames, particle) sums."""
-        radii = self._densities
+    def _neighbour_sums(self, x: Tensor, box: Tensor, kinds: Tensor, e: Tensor | None) -> Tensor:
+        """Map (frames, particle, dim) x to (functions, neighbour's kind, frames, particle) sums.
+
+        They are each bump's vector, the densities, and each bump's ``_of_neighbour`` if there are
+        (2, frames, particle) headings ``e``.
+        """
+        radii, more = self._densities, self.levels.neighbours * _HEADING_SUMS * self.oriented
         width, count = (self.levels.neighbours + radii) * x.shape[2], x.shape[1] * self.kinds
         inverse, bumps, parts = (1 / box.detach()).where(box > 0, 0)[:, None], self._bumps(), []
-        for frames, pieces in self._pairs(x, box, width):
+        for frames, pieces in self._pairs(x, box, width + more):
             # Time runs along the last axis, so that a pair is gathered and summed as one long row.
-            y = frames.permute(1, 2, 0).contiguous()
-            vectors, scalars = (y.new_zeros(count, n, y.shape[2]) for n in (width, radii))
+            y = x[frames].permute(1, 2, 0).contiguous()
+            u = None if e is None else e[:, frames].permute(2, 0, 1).contiguous()
+            sums = [y.new_zeros(count, n, y.shape[2]) for n in (width, radii, more)]
             for i, j, share in pieces:
                 r = y.index_select(0, i) - y.index_select(0, j)
                 r = torch.addcmul(r, box[:, None], (r * inverse).round(), value=-1).nan_to_num(_FAR)
@@ -276,26 +320,63 @@ class PairField(UnitField):
                 terms = (factors[:, :, None] * direction[:, None]).flatten(1, 2)
                 for to, other, sign in ((i, j, 1), (j, i, -1)):
                     rows = to if self.kinds == 1 else to * self.kinds + kinds[other]
-                    vectors.index_add_(0, rows, terms, alpha=sign)
+                    sums[0].index_add_(0, rows, terms, alpha=sign)
                     if radii:
-                        scalars.index_add_(0, rows, factors[:, -radii:])
-            parts.append(torch.cat([vectors, scalars], 1).unflatten(0, (-1, self.kinds)))
+                        sums[1].index_add_(0, rows, factors[:, -radii:])
+                    if u is not None:
+                        angular = _of_neighbour(sign * direction, u.index_select(0, other))
+                        turned = factors[:, : self.levels.neighbours, None] * angular[:, None]
+                        sums[2].index_add_(0, rows, turned.flatten(1, 2))
+            parts.append(torch.cat(sums, 1).unflatten(0, (-1, self.kinds)))
         return torch.cat([part.permute(2, 1, 3, 0) for part in parts], 2)
 
-    def _pairs(self, x: Tensor, box: Tensor, width: int) -> Iterator[tuple[Tensor, list[Any]]]:
+    def _pairs(self, x: Tensor, box: Tensor, width: int) -> Iterator[tuple[slice, list[Any]]]:
         """Yield runs of frames, each with pieces of its pairs: i, j and their weight if not 1."""
         few = torch.compiler.is_compiling() and x.shape[1] <= _MOST_COMPILED
         if torch.compiler.is_exporting() or few:
             # A traced program cannot search, so it takes all pairs in both orders.
             every = numbering(x, x.shape[1])
             i, j = (index.flatten() for index in torch.meshgrid(every, every, indexing="ij"))
-            yield x, [(i, j, (i != j) / 2)]
+            yield slice(None), [(i, j, (i != j) / 2)]
             return
         reach = self.reach / float(self.lengths[2])
         for frames, found in pair_lists(to_host(x), to_host(box), reach):
             size = max(piece_size(x.device, CHUNK_VALUES) // (width * len(x[frames])), 1)
             pieces = torch.as_tensor(found, device=x.device).split(size, 1)
-            yield x[frames], [(i, j, None) for i, j in pieces]
+            yield frames, [(i, j, None) for i, j in pieces]
+
+
+def _of_neighbour(n: Tensor, u: Tensor) -> Tensor:
+    """Return 1, n², u, n²ū, n³ū and u², for a neighbour with the direction n and the heading u.
+
+    Those are (pairs, 2, frames) vectors, which multiply as complex numbers do.
+    """
+    axis = _times(n, n)
+    mirrored = _times(axis, u, -1)
+    terms = [axis, u, mirrored, _times(mirrored, n), _times(u, u)]
+    return torch.cat([torch.ones_like(n[:, :1]), *terms], 1)
+
+
+def _with_headings(vectors: Tensor, turned: Tensor, e: Tensor) -> Tensor:
+    """Return each bump's features, from its sums of n and ``_of_neighbour``, and the heading e.
+
+    Swimmers gather in front of each other. To first order in their speed, that adds
+    f(r) (e − u) · n to the logarithm of the density. Its gradient is made of the vectors e, n²ē, u
+    and n²ū, and of the torque e × n. Head-on meetings give the largest terms of the second order,
+    n³ūē and e × n²ū. Two more torques align e with u, or with its axis.
+    """
+    n, e, sums = vectors.unflatten(0, (-1, 2)), e[None, :, None], (-1, _HEADING_SUMS)
+    count, axis, u, mirrored, third, nematic = turned.unflatten(0, sums).split([1, *[2] * 5], 1)
+    forces = [n, count * e, _times(axis, e, -1), u, mirrored, _times(third, e, -1)]
+    pairs = (n, e), (mirrored, e), (u, e), (nematic, _times(e, e))
+    torques = [a[:, 1:] * b[:, :1] - a[:, :1] * b[:, 1:] for a, b in pairs]
+    return torch.cat([*forces, *torques], 1).flatten(0, 1)
+
+
+def _times(a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
+    """Multiply complex numbers, whose parts lie along axis 1. A ``sign`` of -1 conjugates b."""
+    (p, q), (r, s) = a.unbind(1), b.unbind(1)
+    return torch.stack([(p * r).addcmul(q, s, value=-sign), (q * r).addcmul(p, s, value=sign)], 1)
 
 
 def _knot(r: Tensor, lengths: Tensor) -> Tensor:
@@ -307,7 +388,7 @@ def _distances(data: Particles, box: np.ndarray, neighbours: int) -> tuple[float
     """Return a distance that few pairs come within, and one that holds so many ``neighbours``."""
     nearest, furthest = [], []
     for frame in data.spread_frames(_SAMPLED_FRAMES):
-        points = to_host(frame)
+        points = to_host(frame)[:, : len(box)]
         points = points[~np.isnan(points).any(1)]
         if len(points) > 1:
             asked = points[:: -(-len(points) // _SAMPLED_PARTICLES)]
@@ -321,4 +402,5 @@ def _distances(data: Particles, box: np.ndarray, neighbours: int) -> tuple[float
             "layout='particles' needs several particles in one frame, at different places. For "
             "separate tracks, leave layout out."
         )
-    return 0.9 * float(np.concatenate(nearest).min()), float(reach)
+    closest = np.quantile(np.concatenate(nearest), _RARE * data.oriented)
+    return 0.9 * float(closest), float(reach)

@@ -58,7 +58,7 @@ class UnitField(Field):
     #: The layout that the field serves, and what a report calls one of its units.
     layout: ClassVar[Layout]
     unit: ClassVar[str]
-    kinds, normalised = 1, True
+    kinds, normalised, oriented = 1, True, False
 
     def __init__(self, scales: Tensor, levels: Chains, periodic: Sequence[bool]) -> None:
         """``scales`` holds the origin, the spread and the step as its three rows."""

@@ -18,11 +18,13 @@ from torch.nn.functional import pad
 from torchep.data.blocks import Blocks
 from torchep.fields.units import UnitField
 from torchep.methods.diffusion.equations import Equations
+from torchep.methods.diffusion.extrapolation import zero_lag_weights
 from torchep.methods.diffusion.growth import Levels
 from torchep.methods.units.frames import Reading, Stretch
 from torchep.stats.delta import Sums
+from torchep.stats.jackknife import mean_rate
 from torchep.stats.linear_algebra import cholesky, matrix_power, whitened
-from torchep.stats.tolerances import TINY
+from torchep.stats.tolerances import SIGMAS, TINY
 
 # Σ comes from about so many units' steps. With 100 features, that costs 0.01% of the rate.
 _ROWS = 2**20
@@ -44,7 +46,7 @@ def basis_sums(blocks: Blocks, basis: UnitField, reading: Reading) -> Sums:
     frame and between two, from so many "rows"; and for lags 1 and 2, and each kind of unit, the
     (components, components) "squares" of displacements with their "counts". Some units have their
     "own" (units, features, components) currents of the least features, and steps as each kind. The
-    sums of Δf Δx, which time reversal leaves alone, show the "forces" that all units feel.
+    sums of Δf Δx at those lags, which time reversal leaves alone, show the "forces" on the units.
     """
     units = blocks.data.dimensions // len(basis.step)
     skip = max(blocks.data.steps // reading.stride * units // _ROWS, 1)
@@ -60,14 +62,16 @@ def basis_sums(blocks: Blocks, basis: UnitField, reading: Reading) -> Sums:
         passed += len(exists)
         early, late = ((part[:, some] * exists[some]).flatten(1) for part in (f[:, :-1], f[:, 1:]))
         # The first features are the constant one, and so mark the units of each kind.
-        kinds, squares, counts = f[: basis.kinds], [], []
-        for earlier, _later, moves, whole in stretch.lagged(2):
+        kinds, squares, counts, forces = f[: basis.kinds], [], [], []
+        for earlier, later, moves, whole in stretch.lagged(2):
             marks = kinds[:, earlier] * whole
             squares.append((marks[:, None] * moves).flatten(2) @ moves.flatten(1).T)
             counts.append(marks.sum((1, 2)))
+            last, first = (f[:, ends].flatten(1) @ moves.flatten(1).T for ends in (later, earlier))
+            forces.append(last - first)
         own = f[..., followed].index_select(0, least).permute(2, 0, 1)
         return {
-            "forces": f.index_select(0, least).diff(dim=1).flatten(1) @ steps.flatten(1).T,
+            "forces": torch.stack(forces),
             "own": own @ around[..., followed].permute(2, 1, 0) / 2,
             "own_steps": (kinds[:, :-1, followed] * exists[:, followed]).sum(1).T,
             "currents": f.flatten(1) @ around.flatten(1).T / 2,
@@ -87,11 +91,13 @@ class UnitEquations(Equations):
     Attributes:
         noise: (kinds, components, components) 2D for each kind of unit.
         whitening: (features, components, components) (2D)^(-1/2) for each feature's kind.
+        forces: (features, components) the whitened ⟨Δf Δx⟩ / 2 of a step, at zero lag.
     """
 
     basis: UnitField
     noise: np.ndarray
     whitening: np.ndarray
+    forces: np.ndarray
 
     @classmethod
     def of(cls, basis: UnitField, training: Blocks, reading: Reading) -> "UnitEquations":
@@ -105,6 +111,9 @@ class UnitEquations(Equations):
             [_signal(a, b - a, _LEAST_DIFFUSION) for a, b in zip(one, two, strict=True)]
         )
         whitening = matrix_power(noise, -0.5)[np.arange(len(within)) % basis.kinds]
+        forces = np.tensordot(
+            zero_lag_weights(2, 1) / counts.sum((1, 2, 3)), sums["forces"].sum(0), 1
+        )
         return cls(
             least=_in_order(basis.least),
             most=_in_order(basis.levels),
@@ -116,6 +125,7 @@ class UnitEquations(Equations):
             basis=basis,
             noise=noise,
             whitening=whitening,
+            forces=np.einsum("fc,fcd->fd", forces / 2, whitening),
         )
 
     def kept(self, levels: Levels) -> np.ndarray:
@@ -133,6 +143,21 @@ class UnitEquations(Equations):
             _in_order(levels), np.einsum("fc,fcd->fd", weights, whitening)
         )
 
+    def beyond(self, levels: Levels) -> float:
+        """Return how much the rate exceeds that of these ``levels``, as a share, where that shows.
+
+        Swimmers that jam share their speed, which no sum over pairs describes. But their drift b is
+        such a sum, and so the field g, which is the true one projected on the features, has
+        ⟨g · b⟩ equal to the whole rate. That exceeds its current by −⟨Δg · Δx⟩ / 2.
+        """
+        kept = self.kept(levels)
+        (factor, z), found = self._whitened(kept), self.validated(levels)
+        if not (self.basis.oriented and found > 0):
+            return 0.0
+        force = whitened(factor, self.forces[None, kept])[0]
+        gap, error = mean_rate(-2 * np.tensordot(z, force, 2), self.steps)
+        return min(gap / found, 1.0) if gap > SIGMAS * error else 0.0
+
     def tested_currents(self, blocks: Blocks, reading: Reading) -> list[np.ndarray]:
         """Return the whitened currents of the least features and of all, on other ``blocks``."""
         sums = _whitened(blocks.shared(basis_sums, self.basis, reading), self.whitening)
@@ -144,7 +169,7 @@ class UnitEquations(Equations):
         The first has only the current along the common force, and the second has them all.
         """
         sums, kept = blocks.shared(basis_sums, self.basis, reading), self.kept(self.least)
-        own = np.concatenate([sums["forces"].sum(0, keepdims=True), *sums["own"]])
+        own = np.concatenate([sums["forces"][:, :1, kept].sum(0), *sums["own"]])
         z = whitened(self._whitened(kept)[0], np.einsum("ufc,fcd->ufd", own, self.whitening[kept]))
         force, z, steps = z[0].ravel(), z[1:].reshape(*sums["own"].shape[:2], -1), sums["own_steps"]
         z = z - steps @ (np.linalg.pinv(steps) @ z)

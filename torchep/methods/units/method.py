@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchep.data.blocks import Blocks
+from torchep.data.headings import diffusing
 from torchep.data.layouts import Arranged
 from torchep.data.scales import measure_scales
 from torchep.data.splits import Split, split
@@ -125,6 +126,7 @@ class Units(Method[UnitModel]):
                 calibration=calibration,
                 shared_noise=moments.shared_noise,
                 in_sample=calibration.entropy * per_time,
+                unresolved=calibration.entropy * per_time * facts.pop("beyond", 0.0),
                 memory=memory,
                 systematic=calibration.systematic,
                 order=calibration.order,
@@ -197,14 +199,16 @@ class Units(Method[UnitModel]):
             return field, {"history": history, "used": used_by_lightning(request)}
         equations = UnitEquations.of(basis, training, self.reading)
         growth = grow(equations)
+        beyond = equations.beyond(growth.levels)
+        facts = {"missed": max(growth.missed, beyond), "beyond": beyond}
         if not (request.family == "mlp" or (request.may_train and growth.missed > NEGLIGIBLE)):
-            return equations.field(growth.levels), {"missed": growth.missed}
+            return equations.field(growth.levels), facts
         # A network may find a use for products that have no linear effect.
         field = equations.field(growth.levels)
         field = field.within(field.levels._replace(products=basis.levels.products))
         field, progress = with_network(field, equations.noise, training, self.reading, request)
-        missed, used = max(growth.missed, progress.share), ("field.hidden", *DESCENT_OPTIONS)
-        return field, {"missed": missed, "used": used, "progress": progress}
+        missed, used = max(facts["missed"], progress.share), ("field.hidden", *DESCENT_OPTIONS)
+        return field, facts | {"missed": missed, "used": used, "progress": progress}
 
     def _evidence(self, fit: CrossFit[UnitModel], sums: Sums) -> UnitEvidence:
         """Sample single units, whose motion the checks of one system can judge."""
@@ -212,7 +216,7 @@ class Units(Method[UnitModel]):
         assert isinstance(data, Arranged)
         # A pattern fits the training blocks best, which would pass for a change over time.
         scales = measure_scales(
-            tracks := unit_tracks(data, centred=isinstance(data.frames, Without))
+            tracks := unit_tracks(diffusing(data), centred=isinstance(data.frames, Without))
         )
         scales = replace(scales, averaging=replace(scales.averaging, least=stride, stride=stride))
         motion = Motion(tracks, scales)

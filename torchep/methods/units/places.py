@@ -40,7 +40,7 @@ class Places:
         """``positions`` is a (n, components) sample of the units' values."""
         if isinstance(data, Grid):
             return cls(data, fold, np.array([(0, n) for n in data.shape[1:]]))
-        ends = np.quantile(positions, [0.001, 0.999], axis=0).T
+        ends = np.quantile(positions[:, : len(data.box)], [0.001, 0.999], axis=0).T
         ends[:, 1] += ends[:, 0] == ends[:, 1]
         boxed = [(0, length) if length else e for length, e in zip(data.box, ends, strict=True)]
         return cls(data, fold, np.array(boxed))
@@ -65,7 +65,7 @@ class Places:
         middle = self.data.by_unit(stretch.x[earlier]) + moves * stretch.step[:, None, None] / 2
         index = torch.zeros_like(values[0])
         for x, (low, high), count, wraps in zip(
-            middle, self.ends.tolist(), self.shape, self.data.box, strict=True
+            middle[: len(self.ends)], self.ends.tolist(), self.shape, self.data.box, strict=True
         ):
             cell = ((x - low) * (count / (high - low))).float().nan_to_num().floor()
             index = index * count + (cell % count if wraps else cell.clamp(0, count - 1))

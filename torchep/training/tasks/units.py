@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
+from torchep.currents import unit_currents
+from torchep.data.headings import diffusing
 from torchep.data.layouts import Arranged
 from torchep.data.units import unit_scales
 from torchep.errors import InputError
 from torchep.fields.families import UNIT_FIELDS
-from torchep.fields.units import UnitField, unit_values, zero_perceptron
+from torchep.fields.units import UnitField, zero_perceptron
 from torchep.options import FieldSpec
 from torchep.training.tasks.tracks import Task
 
@@ -30,7 +33,9 @@ class UnitsTask(Task):
     data: Arranged
 
     def __init__(self, data: Arranged) -> None:
-        scales, self.sizes = unit_scales(data)
+        scales, self.sizes = unit_scales(diffusing(data))
+        # Headings that do not diffuse are counted in radians.
+        self.sizes = pad(self.sizes, (0, len(data.names) - self.sizes.shape[1]), value=1)
         super().__init__(data, scales)
         self.options = {"layout": data.kind}
         self.contract = f"map {_CONTRACTS[data.kind]} to the same shape"
@@ -69,11 +74,5 @@ class UnitsTask(Task):
     def currents(
         self, field: Any, before: Tensor, after: Tensor, times: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        data, (stretches, steps) = self.data, before.shape[:2]
-        frames = torch.cat([before, after[:, -1:]], 1).reshape(-1, *data.shape)
         unit = (field.step if isinstance(field, UnitField) else self.sizes[2]).to(before)
-        g = unit_values([field], data, frames, unit)[0].unflatten(1, (stretches, -1))
-        moves = data.by_unit(data.shortest((after - before).reshape(-1, *data.shape)))
-        moves = (moves / unit[:, None, None]).unflatten(1, (stretches, steps))
-        exists = ~moves.isnan().any(0)
-        return ((g[:, :, 1:] + g[:, :, :-1]) * moves.nan_to_num()).sum(0) / 2, exists
+        return unit_currents(field, self.data, torch.cat([before, after[:, -1:]], 1), unit)
