@@ -132,9 +132,8 @@ def run(case: Case, seed: int, peer_order: int | None) -> tuple[list[float], str
         value, error = sfi.underdamped_entropy_production(x, case.dt, peer_order)
         figures, words = [value, value - 1.96 * error, value + 1.96 * error, np.nan], "peer"
     else:
-        report = torchep.estimate(
-            x, case.dt, period=case.system.period, kernel=False, progress=False, **case.options
-        )
+        options = {"period": case.system.period} | case.options
+        report = torchep.estimate(x, case.dt, kernel=False, progress=False, **options)
         rate, settings = report.entropy_production, report.settings
         figures = [rate.value, *(rate.ci95 or (None, None)), report.p_value]
         codes = [warning.code for warning in report.warnings]
@@ -157,8 +156,8 @@ def row(name: str, runs: list[tuple[list[float], str]]) -> list[str]:
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.accuracy.memory", description=__doc__)
+def main(study: dict[str, Case], module: str = "memory", about: str = __doc__) -> None:
+    parser = argparse.ArgumentParser(f"python -m benchmarks.accuracy.{module}", description=about)
     parser.add_argument("cases", nargs="*", help="the beginnings of names; by default all cases")
     parser.add_argument("--seeds", type=int, help="at most this many runs of each case")
     parser.add_argument("--frames", type=int, help="at most this many frames in each track")
@@ -168,7 +167,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     print(f"| {' | '.join(HEADER)} |\n{'|---' * len(HEADER)}|")
-    for name, case in cases().items():
+    for name, case in study.items():
         if name.startswith(tuple(arguments.cases) or ""):
             count = min(arguments.seeds or case.seeds, case.seeds)
             cut = replace(case, frames=min(arguments.frames or case.frames, case.frames))
@@ -177,4 +176,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(cases())

@@ -192,6 +192,7 @@ CASES = {
         _TRAINED,
     ),
     "autoregression": Case("general", inertial, 0.2, {}, {"model": "linear"}),
+    "parity": Case("general", inertial, 0.2, {"parity": [1, -1]}, {"parity": [1, -1]}),
     "density network": Case(
         "general",
         sawtooth,

@@ -59,6 +59,7 @@ OPTIONS = {
     "fit": (["closed_form", "lightning"], {}),
     "window": ([0.2], {}),
     "period": ([20.0], {}),
+    "parity": ([[1, -1]], {}),
     "components": ([1], {}),
     "folds": ([3], {}),
     "kernel": ([True], {}),

@@ -68,6 +68,8 @@ def simulate(args: Namespace) -> Outcome:
     options = f"--dt {simulation['dt']}"
     if any(system.period):
         options += " --period " + " ".join(str(period or 0) for period in system.period)
+    if system.parity:
+        options += " --parity " + " ".join(map(str, system.parity))
     if isinstance(system, torchep.MarkovJump):
         options += " --dynamics discrete"
     if system.layout is not None:

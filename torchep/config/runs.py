@@ -88,7 +88,8 @@ def _options(config: Config, system: Any) -> dict[str, Any]:
     # The components of a grid make no use of its box.
     if system is not None and config.period is None and not (config.components and system.layout):
         options["period"] = system.period
-    return options | {"layout": config.layout or getattr(system, "layout", None)}
+    stated = {name: options[name] or getattr(system, name, None) for name in ("layout", "parity")}
+    return options | stated
 
 
 def _measured(config: Config) -> "Trajectories":

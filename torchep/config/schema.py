@@ -15,7 +15,7 @@ from torchep.errors import InputError, positive, whole
 from torchep.limits import MAX_SEED
 from torchep.options import Dynamics, FieldSpec, Fit, Layout, Training
 from torchep.readers.options import ReadOptions
-from torchep.typed_values import field_types, numbers_in
+from torchep.typed_values import convert, field_types, numbers_in
 
 FORMAT_VERSION = 1
 SYSTEMS = {
@@ -43,6 +43,7 @@ _ADDED_KEYS = (
     "cycle",
     "time_unit",
     "temperature",
+    "parity",
     "data.missing",
     "data.centre_tracks",
     "data.state_column",
@@ -77,7 +78,11 @@ class SystemSpec:
             value = given.get(name, parameter.default)
             if value is parameter.empty:
                 raise InputError(f"A system of the kind {kind!r} needs system.{name}. Add it.")
-            parameters[name] = numbers_in(value, f"system.{name}")
+            if parameter.default is not False:
+                parameters[name] = numbers_in(value, f"system.{name}")
+            # A switch is written only when it is on, so that earlier run folders still match.
+            elif convert(value, bool, f"system.{name}"):
+                parameters[name] = True
         if given.get("coordinates") is not None:
             parameters["coordinates"] = numbers_in(given["coordinates"], "system.coordinates")
         return cls(kind, parameters)
@@ -169,6 +174,7 @@ class Config:
         cycle: the period of periodic driving, in time units: give the rate over one cycle.
         time_unit: the unit of dt, such as s or ms, unless the file states it.
         temperature: that of the one bath, in kelvin: give the dissipated power in watts.
+        parity: for each coordinate 1, or -1 if it changes sign with time, as a velocity does.
     """
 
     # Within a sweep, and nowhere else, an ``Own`` may stand for the system or the field.
@@ -191,6 +197,7 @@ class Config:
     cycle: float | None = None
     time_unit: str | None = None
     temperature: float | None = None
+    parity: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         if (self.system is None) == (self.data is None):

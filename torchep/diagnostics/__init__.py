@@ -15,6 +15,7 @@ from torchep.results import Caution, Verdict, worst
 
 # These concern the recording itself, and are worth reading even without a rate.
 _RECORDING = (
+    "velocity_column",
     "unrelated",
     "drift",
     "nonstationary",
@@ -26,7 +27,15 @@ _RECORDING = (
     "bleaching",
 )
 # These leave the witness in doubt too. All others concern the method's own figure.
-_AGAINST_WITNESS = ("unrelated", "drift", "nonstationary", "no_noise", "predictable", "narrow_line")
+_AGAINST_WITNESS = (
+    "unrelated",
+    "drift",
+    "nonstationary",
+    "no_noise",
+    "predictable",
+    "narrow_line",
+    "velocity_column",
+)
 # These ask whether the steps show diffusion. The choice of method asks them of training data too.
 DIFFUSION = (
     "no_noise",

@@ -10,6 +10,7 @@ import numpy as np
 from torchep.data.averaging import MOST_RELAXATION
 from torchep.data.blocks import Blocks
 from torchep.data.clock import Clock, between
+from torchep.data.parity import Parity
 from torchep.data.scales import Scales
 from torchep.data.states import States
 from torchep.data.trajectories import Trajectories
@@ -52,6 +53,7 @@ class Evidence:
         rate, p_value: the result, and the p-value against time-reversal symmetry.
         memory: the time over which the data stays correlated.
         unused: the options that were given, and had no effect.
+        parity: the coordinates' signs under time reversal, if any was given as odd.
         losses: the share of its brightness that each bleached channel of a movie lost.
         held: the principal components' share of a movie's lasting change.
         witness: the bound from pairs of raw frames, where it applies.
@@ -66,6 +68,7 @@ class Evidence:
     p_value: float
     memory: float
     unused: Sequence[str] = ()
+    parity: Parity = None
     losses: Mapping[str, float] = field(default_factory=dict)
     held: float = 1.0
     witness: Witness = Witness()  # noqa: RUF009

@@ -36,12 +36,14 @@ def check(evidence: SeriesEvidence) -> Finding | None:
             f"{suspect} is a stage, a trap or a clock, leave it out (--columns). Otherwise record "
             "faster, or use fewer coordinates (--components).",
         )
-    if evidence.detected and smooth.any() and (c2.diagonal() < _DIFFUSING * steps).any():
+    # A velocity is rough by nature.
+    rough = (c2.diagonal() < _DIFFUSING * steps) & np.equal(evidence.parity or 1, 1)
+    if evidence.detected and smooth.any() and rough.any():
         return Finding(
             "doubtful",
             f"Coordinate {evidence.named(smooth)} is smooth while others are rough. If it is a "
             "stage or a trap, if it alone was filtered, or if the others are velocities, which "
             "change sign with time, the rate may be far too high. Pass measured positions only, "
-            "all treated alike.",
+            "all treated alike, or mark velocities with --parity.",
         )
     return None

@@ -4,6 +4,8 @@ The state obeys z′ = M z + noise of covariance Q, and H z is recorded. The spe
 C(ω) = G Q G†, with G = H (e^(iω) − M)⁻¹, and for n recorded coordinates the rate is
 
     (⟨tr C(−ω)⁻¹ C(ω)⟩ − n) / 2dt,   averaged over ω from 0 to π.
+
+With the parities ε, C(−ω) becomes ε C(−ω) ε.
 """
 
 import numpy as np
@@ -38,12 +40,14 @@ def divergence_rate(system: System, dt: float) -> float:
     step, kick, steady, seen = sampled
     seen = seen / np.sqrt((seen @ steady * seen).sum(1))[:, None]
 
+    signs = np.outer(system.parity or 1, system.parity or 1)
+
     def excess(omega: float) -> float:
         response = np.linalg.solve((np.exp(1j * omega) * np.eye(len(step)) - step).T, seen.T).T
         spectrum = response @ kick @ response.conj().T
         # C(−ω) is the conjugate of C(ω). This form of the trace less n has no cancellation.
-        odd = np.linalg.solve(spectrum, spectrum.imag)
-        return float(-2 * np.trace(odd @ odd.conj()).real)
+        odd = np.linalg.solve(spectrum, spectrum - signs * spectrum.conj())
+        return float(-np.trace(odd @ (signs * odd.conj())).real / 2)
 
     # The integrand changes at each mode's frequency, over a width that is its decay per frame.
     poles = np.log(np.linalg.eigvals(step).astype(complex) + 1e-300)

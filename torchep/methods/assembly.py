@@ -31,7 +31,7 @@ def assemble(request: Request, fit: CrossFit, extras: Extras, method: dict[str, 
     data, rate = request.outline, extras.evidence.rate
     used = {name for model in fit.models for name in model.used} | set(extras.used)
     unused = [name for name in request.given if name.startswith(_FOR_NETWORKS) and name not in used]
-    evidence = replace(extras.evidence, unused=unused)
+    evidence = replace(extras.evidence, unused=unused, parity=request.parity)
     warnings, verdict, stands_in = diagnose(evidence, partial=request.partial or extras.partial)
     figures: dict[str, Any] = _widened(extras.figures, fit.rate, rate) | {
         "entropy_production": EntropyProduction(rate.value, rate.stderr, rate.ci95),

@@ -42,6 +42,8 @@ def planned(request: Request) -> tuple[type[Method], Request]:
             f"dynamics={request.dynamics!r} cannot go with {_KINDS[kind]}. Leave it out, or use "
             f"{' or '.join(map(repr, sorted(others)))}{_REMEDIES.get(kind, '')}."
         )
+    if request.parity and request.dynamics == "auto" and method is Overdamped:
+        method = General
     allowed = {*method.options, *_ANYWHERE}
     if refused := [_spelled(o) for o in given if not {o, o.partition("=")[0]} & allowed]:
         raise InputError(
@@ -92,6 +94,7 @@ def _settled(plan: type[Method], request: Request) -> str | None:
         "the tracks are repeats of a protocol": request.time_resolved,
         f"the layout {request.kind!r} has no other method": plan is Units,
         "its model was given": plan is GivenModel,
+        "a parity was given": request.parity,
         "it was asked for": request.dynamics != "auto",
         "the data is a sequence of states": plan is Discrete,
         "a field was given": request.fit == "none",

@@ -36,9 +36,8 @@ _METHODS = {
     "overdamped": f"The motion was modelled as stationary overdamped diffusion. {_TUR}.",
     "driven": f"The motion was modelled as driven overdamped diffusion. {_TUR}, with a field that "
     "may depend on time ⟦driven⟧. The figure is its mean over time.",
-    "general": "The data was modelled as a stationary series with memory, in which no coordinate "
-    f"changes sign under time reversal. {_DIVERGENCE}, which bounds the entropy production from "
-    "below.",
+    "general": "The data was modelled as a stationary series with memory. "
+    f"{_DIVERGENCE}, which bounds the entropy production from below.",
     "discrete": "The data was modelled as stationary jumps between states. "
     f"{_DIVERGENCE} ⟦roldan⟧.",
 }
@@ -113,6 +112,10 @@ def _method(report: Result) -> Iterator[str]:
     get = report.settings.get
     # Release 0.1.0 had only one method, and did not name it.
     yield _METHODS.get(str(get("dynamics", "overdamped")), "")
+    if get("dynamics") == "general":
+        signs = zip(report.data.columns, wording.listed_items(get("parity")), strict=False)
+        odd = ", ".join(name for name, sign in signs if sign == -1)
+        yield f"Time reversal was taken to change the sign of {odd or 'no coordinate'}."
     if (reason := get("dynamics_reason")) and not str(reason).endswith(("given", "asked for")):
         yield f"This method was chosen because {reason}."
     if report.per_unit:

@@ -80,6 +80,7 @@ class System(ABC):
         diffusion: the matrix D, or None if it depends on position.
         entropy_production: the exact rate in k_B per unit time, or None without a closed form.
         layout: that of a system of many like units, whose ``period`` is then its box.
+        parity: the option of ``estimate``, if any coordinate changes sign with time.
     """
 
     dimensions: int
@@ -87,6 +88,7 @@ class System(ABC):
     diffusion: np.ndarray | None
     entropy_production: float | None = None
     layout: str | None = None
+    parity: tuple[int, ...] | None = None
     _frame: tuple[int, ...] = ()  # the shape of a frame that is more than a row of coordinates
     _methods: tuple[str, ...]  # the default comes first
 

@@ -70,7 +70,6 @@ class InertialLinearSystem(_Inertial):
     """
 
     entropy_production: float
-    parity: tuple[int, ...] | None = None
     _methods = ("exact",)
 
     def __init__(

@@ -47,6 +47,7 @@ class Observed(System):
         self._system, self._chosen = system, chosen.astype(int).tolist()
         self.dimensions, self.entropy_production = len(chosen), system.entropy_production
         self.period = tuple(system.period[i] for i in self._chosen)
+        self.parity = system.parity and tuple(system.parity[i] for i in self._chosen)
         self._methods = system._methods
 
     def drift(self, x: Tensor) -> Tensor:
