@@ -24,6 +24,7 @@ _HOMES = {
     "InertialLinearSystem": "systems",
     "InertialRing": "systems",
     "InputError": "errors",
+    "KineticIsing": "systems",
     "LangevinSystem": "systems",
     "LinearSystem": "systems",
     "MarkovJump": "systems",

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 from torchep.errors import InputError, positive, whole
 
 Dynamics = Literal["auto", "overdamped", "general", "discrete"]
-Layout = Literal["particles", "grid"]
+Layout = Literal["particles", "grid", "raster"]
 # Each name but "auto" is a module of ``fields``.
 Family = Literal["auto", "linear", "gaussian", "mlp"]
 # Each name is a module of ``training.objectives``.

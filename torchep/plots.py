@@ -15,7 +15,7 @@ from torchep.report.charts import (
     training,
 )
 from torchep.report.in_time import entropy_distribution, entropy_in_time, rate_in_time
-from torchep.report.layouts import pair_field, rate_by_site, rate_by_wavenumber
+from torchep.report.layouts import pair_field, rate_by_pair, rate_by_site, rate_by_wavenumber
 from torchep.report.maps import dissipation, field
 from torchep.report.pairs import fluxes
 
@@ -31,6 +31,7 @@ __all__ = [
     "rate_against_memory",
     "rate_by_coordinate",
     "rate_by_frequency",
+    "rate_by_pair",
     "rate_by_site",
     "rate_by_wavenumber",
     "rate_in_time",

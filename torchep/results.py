@@ -238,6 +238,8 @@ class Curves:
         by_wavenumber: that rate in each shell of wavenumbers. Both add up to the rate.
         pair_field: (species, neighbour's species, 2, n) the field that a neighbour makes at each
             of the (n,) ``pair_distances``: its part away from the neighbour, and around it.
+        pair_rates: (units, units) the held-out rate at which unit i of a raster dissipates by
+            following unit j. Row i adds up to its share: the diagonal holds what no pair explains.
     """
 
     accumulated: Curve | None = None
@@ -258,6 +260,7 @@ class Curves:
     by_wavenumber: Curve | None = None
     pair_distances: np.ndarray | None = None
     pair_field: np.ndarray | None = None
+    pair_rates: np.ndarray | None = None
 
     def _with_history(self, history: "Curves") -> "Curves":
         """Return a copy with the ``train`` and ``validation`` curves of ``history``."""

@@ -55,6 +55,12 @@ def beads():
 
 
 @cache
+def spins(sequential=False):
+    system = torchep.KineticIsing(6, inputs=3, sequential=sequential)
+    return system.simulate(600 * (1 + 2 * sequential), 1, 4).to(torch.int8)
+
+
+@cache
 def swirl():
     x = torchep.Swirl().simulate(300, 0.02, 100)
     x[::7, 100] = math.nan
@@ -259,5 +265,15 @@ CASES = {
     ),
     "own field of time": _own("driven", shaken, 0.04, seeded(OfTime), cycle=math.pi),
     "own recurrent": _own("general", sawtooth, 1.0, seeded(_recurrent), dynamics="general"),
+    "raster": Case("discrete", spins, 1.0, {"layout": "raster", "field": "linear"}),
+    "raster network": Case(
+        "discrete",
+        lambda: spins(sequential=True),
+        1.0,
+        {"layout": "raster", "field": FieldSpec("mlp", hidden=(8,)), "training": _BRIEF},
+        {"updates": "one at a time"},
+        _FEW_BATCHES,
+        _TRAINED,
+    ),
     "states": Case("discrete", ratchet, 0.1, {"dynamics": "discrete"}),
 }

@@ -47,12 +47,13 @@ KINDS = {
         0.003,
         {"layout": "grid"},
     ),
+    "raster": (cases.spins, 1.0, {"layout": "raster"}),
     "movie": (movie, 0.02, {"layout": "grid", "components": 3}),
 }
 # For each option: values other than its default, and the options that it is tried beside.
 OPTIONS = {
     "dynamics": (["overdamped", "general", "discrete"], {}),
-    "layout": (["particles", "grid"], {}),
+    "layout": (["particles", "grid", "raster"], {}),
     "time_resolved": ([True], {}),
     "cycle": ([0.4], {}),
     "field": (["linear", "gaussian", TINY, torch.nn.Linear(2, 2)], {}),
@@ -74,7 +75,7 @@ OPTIONS = {
     "training.objective": (["neep"], {}),
 }
 # These read the array in another way, which its shape or its values may not allow.
-RESHAPING = {"dynamics": ["state", "shape"], "layout": ["too little data", "shape"]}
+RESHAPING = {"dynamics": ["state", "shape"], "layout": ["too little data", "shape", "raster"]}
 # These change how a fit runs or when it gives up, and not what it finds here. Their own tests are
 # in tests/training, tests/devices and tests/test_progress.py. The units only add figures, which
 # tests/report/test_units.py checks.

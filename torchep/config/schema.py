@@ -31,6 +31,7 @@ SYSTEMS = {
     "two_fields": "TwoFields",
     "driven_trap": "DrivenTrap",
     "erasure": "Erasure",
+    "ising": "KineticIsing",
 }
 # The command line decides where files go, so that a config cannot write outside its run folder.
 _NOT_IN_CONFIGS = ("training.folder", "training.resume")

@@ -69,7 +69,7 @@ def from_rows(
         raise InputError(
             f"The data has {dimensions} coordinates, and the limit is {most}. If time "
             "runs along the last axis, transpose it to (time, dim); otherwise choose fewer "
-            "columns, or set components."
+            "columns, or set components. For two-valued units, give layout='raster'."
         )
     run_starts = np.cumsum(lengths) - lengths
     flips = _missing_edges(frames)
@@ -183,7 +183,8 @@ def numbers(values: Any) -> Any:
     except ValueError as error:
         raise InputError(f"The data is not a regular array of numbers: {error}") from error
     if array.dtype.kind not in "fiu":
-        raise InputError(f"The data must be real numbers, not {array.dtype}. Convert it first.")
+        remedy = "Give layout='raster'" if array.dtype == bool else "Convert it first"
+        raise InputError(f"The data must be real numbers, not {array.dtype}. {remedy}.")
     return array
 
 

@@ -9,6 +9,7 @@ import torch
 
 from torchep.data.conversion import Period, as_trajectories, from_rows
 from torchep.data.layouts import Arranged, as_arranged
+from torchep.data.raster import as_raster, two_valued
 from torchep.data.trajectories import Trajectories, counting
 from torchep.devices import resolve_device
 from torchep.errors import InputError
@@ -37,6 +38,9 @@ def as_data(
     x: Any, dt: float | None, discrete: bool, *, period: Period, device: Any, layout: Any = None
 ) -> Trajectories:
     """Convert ``x`` to states if it is text or if they are asked for, and else to positions."""
+    units = isinstance(x, Trajectories) and (x.kind == "raster" or (discrete and two_valued(x)))
+    if layout == "raster" or (layout is None and units):
+        return as_raster(x, dt, period=period, device=device)
     if layout is not None or isinstance(x, Arranged):
         return as_arranged(x, dt, layout, period=period, device=device)
     if discrete or isinstance(x, States) or holds_text(x):
@@ -196,6 +200,13 @@ def _sequences(x: Any, several: bool) -> np.ndarray:
     shape = values.shape
     if values.ndim > 1 and shape[-1] == 1:
         values = values[..., 0]
+    numeric = values.dtype.kind in "biuf" and values.ndim > 1 and shape[-1] > 1
+    if numeric and shape[-2] > shape[-1] and len(np.unique(values[values == values])) == 2:
+        raise InputError(
+            f"The states have the shape {shape} and two values. If the last axis counts units, "
+            "such as spins or neurons, give layout='raster'. If these are many short tracks of one "
+            "unit, give them the shape (batch, time, 1)."
+        )
     # Many rows of a few columns are several variables, or a table of times and states.
     if values.ndim == 1 or (several and values.ndim == 2 and (len(shape) == 3 or _is_wide(shape))):
         return np.atleast_2d(values)
@@ -215,7 +226,8 @@ def _from_positions(data: Trajectories) -> States:
     if data.dimensions != 1:
         raise InputError(
             f"States need one column, and the data has {data.dimensions}. Name the column of "
-            "states with --state_column (state_column= in torchep.read)."
+            "states with --state_column (state_column= in torchep.read). For many two-valued "
+            "units, give --layout raster."
         )
     values = torch.cat(data.tensors()).numpy(force=True)[:, 0]
     codes, labels = encoded(values)

@@ -62,6 +62,7 @@ CHECKS = (
     "localisation_noise",
     "one_way",
     "hidden_states",
+    "hidden_units",
     "missed_jumps",
     "no_cycle",
     "model_mismatch",

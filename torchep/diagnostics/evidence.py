@@ -1,6 +1,6 @@
 """What a check is given, and what it returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -96,6 +96,13 @@ class Evidence:
     def relaxation_rate(self) -> float:
         """How fast the system forgets, per time unit."""
         return 1 / max(self.memory, TINY)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RasterEvidence(Evidence):
+    """What the method for rasters adds: the ``doubts`` that any fold has about its model."""
+
+    doubts: Collection[str]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -68,6 +68,8 @@ def exact_values(system: System, field: FieldFunction | None = None) -> ExactVal
     if isinstance(system, MarkovJump) or system.layout is not None:
         why = "the system has many units" if system.layout else "states have no field"
         unknown = dict.fromkeys(names[1:], why)
+        if system.entropy_production is None:
+            unknown[names[0]] = "it has no closed form for this system"
         return ExactValues(system.entropy_production, None, None, None, unknown)
     if isinstance(system, DrivenSystem):
         unknown = dict.fromkeys(names, "a driven system has no steady state")

@@ -15,6 +15,7 @@ from torchep.data.trajectories import Trajectories
 from torchep.fields.autoregression import Autoregression
 from torchep.fields.base import NormalisedField, ScaledField, Stored
 from torchep.fields.coordinates import Coordinates
+from torchep.fields.flips import FlipModel
 from torchep.fields.pairs import PairField
 from torchep.fields.stencil import StencilField
 from torchep.fields.units import UnitField
@@ -26,6 +27,7 @@ _FAMILIES = [name for name in get_args(Family) if name != "auto"]
 # These come out of a fit and cannot be asked for, but they are stored like the others.
 _FAMILIES += ["network", "straightened", "projected", "driven"]
 UNIT_FIELDS: tuple[type[UnitField], ...] = (StencilField, PairField)
+_WHOLE_FRAMES: tuple[Any, ...] = (Autoregression, FlipModel, *UNIT_FIELDS)
 
 
 def family_class(name: str) -> type[NormalisedField]:
@@ -44,12 +46,10 @@ def describe(field: nn.Module) -> dict[str, Any]:
     """Return what a field's file must hold besides its tensors."""
     if type(field) is Autoregression and field.past.frames:
         return {"family": OWN_MODULE, "scaled": False, **field.description()}
-    if type(field) is Autoregression or (
-        isinstance(field, UnitField) and type(field) in UNIT_FIELDS
-    ):
-        return {"family": field.family, "scaled": False, **field.description()}
     scaled = type(field) is ScaledField
     inner: Any = field.module if scaled else field
+    if type(field) in _WHOLE_FRAMES:
+        return {"family": inner.family, "scaled": False, **inner.description()}
     family = getattr(inner, "family", OWN_MODULE)
     # A subclass may compute anything, so it counts as the user's own.
     if family not in _FAMILIES or type(inner) is not family_class(family):
@@ -60,8 +60,7 @@ def describe(field: nn.Module) -> dict[str, Any]:
 
 def skeleton(stored: Stored) -> nn.Module:
     """Return the stored field on the meta device, which takes no memory."""
-    whole_frames: tuple[Any, ...] = (Autoregression, *UNIT_FIELDS)
-    for kind in whole_frames:
+    for kind in _WHOLE_FRAMES:
         if stored.description.get("family") == kind.family:
             return kind.empty(stored)
     if (family := stored.description.get("family")) not in _FAMILIES:

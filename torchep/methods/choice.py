@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 from torchep.data.blocks import Blocks
+from torchep.data.raster import as_raster, two_valued
+from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError
 from torchep.methods.crossfit import trial
 from torchep.methods.discrete.method import Discrete
@@ -11,16 +13,34 @@ from torchep.methods.general.given import GivenModel
 from torchep.methods.general.method import General
 from torchep.methods.method import Method
 from torchep.methods.overdamped.method import Overdamped
+from torchep.methods.raster.method import Flips
 from torchep.methods.request import Request
 from torchep.methods.units.method import Units
 
 # The first one that takes the kind of data, and that answers to the options, serves.
-METHODS: tuple[type[Method], ...] = (Driven, Overdamped, GivenModel, General, Units, Discrete)
+METHODS: tuple[type[Method], ...] = (
+    Driven,
+    Overdamped,
+    GivenModel,
+    General,
+    Units,
+    Discrete,
+    Flips,
+)
 # These say where checkpoints go if there are any, so no method refuses them.
 _ANYWHERE = ("training.folder", "training.resume")
 # With one of these, the default is the overdamped method whatever the data shows.
 _SELECTING = ("field", "fit=lightning", "window", "training.objective")
 _FOLDS, _FOLDS_IF_TRAINED, _STEPS_FOR_PROGRESS = 5, 3, 10**7
+
+
+def recognised(request: Request, data: Trajectories) -> tuple[Request, Trajectories]:
+    """Take columns of two values for a raster, unless an option asks for something else."""
+    open_choice = request.dynamics == "auto" and not request.given
+    if not (open_choice and data.dimensions <= data.steps and two_valued(data)):
+        return request, data
+    raster = as_raster(data, None, device=data.device)
+    return replace(request, outline=raster._outline()), raster
 
 
 def planned(request: Request) -> tuple[type[Method], Request]:
@@ -93,6 +113,7 @@ def _settled(plan: type[Method], request: Request) -> str | None:
         "a cycle was given": request.cycle,
         "the tracks are repeats of a protocol": request.time_resolved,
         f"the layout {request.kind!r} has no other method": plan is Units,
+        "the data is a raster of two-valued units": plan is Flips,
         "its model was given": plan is GivenModel,
         "a parity was given": request.parity,
         "it was asked for": request.dynamics != "auto",
@@ -115,5 +136,6 @@ _KINDS = {
     "states": "a sequence of states, which have no positions",
     "grid": "layout='grid'",
     "particles": "layout='particles'",
+    "raster": "layout='raster'",
 }
 _REMEDIES = {"grid": ", or give components too", "particles": ", or leave out the layout"}

@@ -5,7 +5,7 @@ from dataclasses import replace
 from torchep.data.blocks import Blocks
 from torchep.data.trajectories import Trajectories
 from torchep.methods.assembly import assemble, with_shares
-from torchep.methods.choice import chosen, planned
+from torchep.methods.choice import chosen, planned, recognised
 from torchep.methods.crossfit import cross_fit
 from torchep.methods.movies.preparation import prepared
 from torchep.methods.request import Request
@@ -22,6 +22,7 @@ def carry_out(request: Request, data: Trajectories) -> Result:
 
 
 def _carried_out(request: Request, data: Trajectories) -> Result:
+    request, data = recognised(request, data)
     plan, request = planned(request)
     plan.check(request, data)
     seen = prepared(request, Blocks(plan.split(request).holding(data)))

@@ -57,7 +57,7 @@ def read(path: Path, dimensions: int) -> tuple[Curves, str | None]:
 
 def _assemble(arrays: dict[str, np.ndarray], header: dict[str, Any], dimensions: int) -> Curves:
     parts: dict[str, Any] = {name: arrays.get(name) for name in _ARRAYS}
-    shapes: dict[str, tuple[int, ...]] = {"centre": (dimensions,)}
+    shapes: dict[str, tuple[int, ...]] = {"centre": (dimensions,), "pair_rates": (dimensions,) * 2}
     if "entropies" in arrays:
         shapes["entropies"] = (arrays["entropies"].size,)
     if (image := arrays.get("image")) is not None:

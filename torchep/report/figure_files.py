@@ -80,6 +80,7 @@ def _layout(report: Result) -> list[tuple[Callable[[Result, Axes], Axes], Any]]:
         (maps.field, over_coordinates),
         (maps.dissipation, over_coordinates),
         (layouts.rate_by_site, _SQUARE if getattr(report.curves.image, "ndim", 0) == 2 else _WIDE),
+        (layouts.rate_by_pair, _SQUARE),
         (layouts.rate_by_wavenumber, _WIDE),
         (layouts.pair_field, _WIDE),
         (charts.ratio_against_window, _WIDE),

@@ -1,4 +1,4 @@
-"""Plots for grids and particles: the rate by site and by wavenumber, and the pair field."""
+"""Plots for layouts: the rate by site, by wavenumber and by pair, and the pair field."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -43,6 +43,29 @@ def rate_by_site(report: Result, ax: Axes | None = None) -> Axes:
         ax.set(xlabel="Site", ylabel=label)
         ax.margins(x=0)
         axes.legend(ax)
+    axes.linear(ax.xaxis, ax.yaxis)
+    return ax
+
+
+def rate_by_pair(report: Result, ax: Axes | None = None) -> Axes:
+    """Plot the rate at which each unit of a raster dissipates by following each other one.
+
+    A row adds up to its unit's share, and all of them to the rate, in k_B per unit time. Each value
+    is noisy, and a unit that is pushed against its input gives a negative one. The plot is drawn on
+    ``ax``, or on a new figure, and its axes are returned.
+
+    >>> import torchep
+    >>> x = torchep.KineticIsing(spins=8, ring=True).simulate(steps=2000, dt=1)
+    >>> report = torchep.estimate(x, dt=1, layout="raster", field="linear")
+    >>> torchep.plots.rate_by_pair(report).images[0].get_array().shape
+    (8, 8)
+    """
+    ax = axes.prepared(ax)
+    if (rates := report.curves.pair_rates) is None:
+        return axes.unavailable(ax, "No rate by pair")
+    ends, label = (0.5, len(rates) + 0.5), axes.rate_label("Rate per pair", report)
+    signed_image(ax, np.nan_to_num(rates, posinf=0, neginf=0), label, extent=ends + ends[::-1])
+    ax.set(xlabel="Unit that is followed", ylabel="Unit that flips")
     axes.linear(ax.xaxis, ax.yaxis)
     return ax
 

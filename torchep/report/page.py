@@ -62,6 +62,11 @@ PLOTS = {
         "from noise or an imperfect field. A movie with components is not held out: it shows the "
         "first fold's field on all frames.",
     ),
+    "rate_by_pair": (
+        "Rate by pair",
+        "The held-out entropy of each unit's flips, by the unit that it follows. A row adds up to "
+        "the unit's share, and the diagonal holds what no pair explains.",
+    ),
     "rate_by_wavenumber": (
         "Rate by wavenumber",
         "The held-out current in each shell of Fourier modes, with 95% intervals. The shells add "

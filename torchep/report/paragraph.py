@@ -122,6 +122,11 @@ def _method(report: Result) -> Iterator[str]:
         yield f"One field was shared by every {report.per_unit.unit}."
     if get("fit") == "none":
         yield f"The {'model' if get('model') else 'field'} was given; only its scale was fitted."
+    elif get("updates"):
+        yield f"Flips were modelled, by maximum likelihood, with {wording.raster_model(report)}."
+        yield "Where that model failed a test, its entropy was scaled down to a TUR bound." * any(
+            warning.code == "hidden_units" for warning in report.warnings
+        )
     elif model := _MODELS.get(str(get("model"))):
         yield (
             f"In the first fold, the model for each direction of time was {model}, fitted by "
@@ -182,7 +187,9 @@ def _errors(report: Result) -> Iterator[str]:
         yield f"The rate was checked against {witness}."
     if report.shares and len(report.shares) > 1:
         part = "its term in the held-out current"
-        if get("dynamics") == "general":
+        if get("updates"):
+            part = "the log ratio of its own flips"
+        elif get("dynamics") == "general":
             part = "its term in the Gaussian log-likelihood of the prediction errors"
         rest = ", and what the network adds is given apart" * (NONLINEAR in report.shares)
         yield f"Each coordinate's share of the rate is {part}{rest}."

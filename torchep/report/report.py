@@ -12,7 +12,7 @@ from torch import nn
 
 from torchep.errors import InputError
 from torchep.fields.base import options_of
-from torchep.report import json_file, page, paragraph, storage, table
+from torchep.report import json_file, page, paragraph, storage, table, wording
 from torchep.results import Curve, Exact, Result
 from torchep.systems import DrivenSystem
 
@@ -112,7 +112,7 @@ class Report(Result):
         values = exact_values(system, None if "dynamics" in options_of(self.field) else self.field)
         reasons = {k: v for k, v in self.reasons.items() if k.partition(".")[0] != "exact"}
         reasons |= {f"exact.{k.removeprefix('exact.')}": v for k, v in values.reasons.items()}
-        if self.markov.pairs or self.per_unit:  # These tables have no bounds to explain.
+        if not wording.has_bounds(self):  # These tables have no bounds to explain.
             reasons = {k: v for k, v in reasons.items() if not k.startswith("exact.tur_")}
         return dataclasses.replace(
             self,

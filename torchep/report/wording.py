@@ -74,6 +74,12 @@ def has_exact(report: Result) -> bool:
     )
 
 
+def has_bounds(report: Result) -> bool:
+    """Whether the exact long-time bounds mean anything for this kind of data."""
+    raster = report.settings.get("layout") == "raster"
+    return not (report.markov.pairs or report.per_unit or report.in_time or raster)
+
+
 def sections(report: Result, *, typeset: bool = False) -> dict[str, list[Row]]:
     """The rows of the comparison, under their headings, less those that the method never has."""
 
@@ -85,7 +91,7 @@ def sections(report: Result, *, typeset: bool = False) -> dict[str, list[Row]]:
 
     def applies(row: Row) -> bool:
         if row.measured is None:
-            return compared and not (report.markov.pairs or report.per_unit or report.in_time)
+            return compared and has_bounds(report)
         explained = row.name == "entropy_production" or _reason(report, row.name)
         return bool(explained) or finite(row.measured.value) is not None
 
@@ -358,10 +364,17 @@ def _states(report: Result, typeset: bool) -> list[tuple[str, str]]:
     return lines
 
 
+def raster_model(report: Result) -> str:
+    network = " and a network" * (report.settings.get("model") == "network")
+    return printable(f"pair couplings{network}, for units that update {report.settings['updates']}")
+
+
 def _model(report: Result) -> str:
     kind, frames = (report.settings.get(key) for key in ("model", "memory_frames"))
     if kind is None or frames is None:
         return ""
+    if report.settings.get("updates"):
+        return raster_model(report)
     how = _FITS.get(str(report.settings.get("fit")), "")
     return printable(f"{kind}, over the last {frames} frame{'s' * (frames != 1)}{how}")
 

@@ -4,6 +4,7 @@ from torchep.systems.base import System
 from torchep.systems.driven import DrivenSystem, Erasure
 from torchep.systems.driven_linear import DrivenLinearSystem, DrivenTrap
 from torchep.systems.inertial import InertialLangevinSystem, InertialLinearSystem, InertialRing
+from torchep.systems.ising import KineticIsing
 from torchep.systems.jumps import FlashingRatchet, MarkovJump
 from torchep.systems.langevin import LangevinSystem
 from torchep.systems.linear import BeadSpring, LinearSystem
@@ -21,6 +22,7 @@ __all__ = [
     "InertialLangevinSystem",
     "InertialLinearSystem",
     "InertialRing",
+    "KineticIsing",
     "LangevinSystem",
     "LinearSystem",
     "MarkovJump",

@@ -1,0 +1,1 @@
+"""Many two-valued units, such as spins or neurons."""
