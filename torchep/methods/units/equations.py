@@ -115,8 +115,8 @@ class UnitEquations(Equations):
             zero_lag_weights(2, 1) / counts.sum((1, 2, 3)), sums["forces"].sum(0), 1
         )
         return cls(
-            least=_in_order(basis.least),
-            most=_in_order(basis.levels),
+            least=_in_order(basis.least, basis),
+            most=_in_order(basis.levels, basis),
             covariance=_signal(within, (between + between.T) / 2, _LEAST_KEPT),
             ridge=np.zeros(len(within)),
             sums=_whitened(sums, whitening),
@@ -129,18 +129,18 @@ class UnitEquations(Equations):
         )
 
     def kept(self, levels: Levels) -> np.ndarray:
-        return self.basis.indices(_in_order(levels))
+        return self.basis.indices(_in_order(levels, self.basis))
 
     def last_steps(self, chain: int) -> Sequence[int]:
         """Symmetry empties every other local degree, and polynomials converge slowly."""
         top = self.most[chain]
-        return top // 2 if chain == 1 else top - 1, top
+        return top // 2 if chain == _in_order(range(3), self.basis)[0] else top - 1, top
 
     def field(self, levels: Levels) -> UnitField:
         """Return the field of these ``levels``, with its best weights."""
         weights, whitening = self.solve(levels).weights, self.whitening[self.kept(levels)]
         return self.basis.with_weight(
-            _in_order(levels), np.einsum("fc,fcd->fd", weights, whitening)
+            _in_order(levels, self.basis), np.einsum("fc,fcd->fd", weights, whitening)
         )
 
     def beyond(self, levels: Levels) -> float:
@@ -176,9 +176,12 @@ class UnitEquations(Equations):
         return [z @ force[:, None] / max(np.linalg.norm(force), TINY), z]
 
 
-def _in_order(levels: Sequence[int]) -> Levels:
-    """Swap the first two chains: neighbours grow first, as they may explain a local term."""
-    return levels[1], levels[0], levels[2]
+def _in_order(levels: Sequence[int], basis: UnitField) -> Levels:
+    """Swap the first two chains: neighbours grow first, as they may explain a local term.
+
+    With headings they come second, or hundreds of their weights would mimic a trap or a wall.
+    """
+    return tuple(levels) if basis.oriented else (levels[1], levels[0], levels[2])
 
 
 def _whitened(sums: Sums, whitening: np.ndarray) -> np.ndarray:
