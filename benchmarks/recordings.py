@@ -45,6 +45,11 @@ def _ratchet(seed: int) -> torch.Tensor:
     return torchep.FlashingRatchet().simulate(200_000, 0.02, seed=seed).long()
 
 
+def _spins(seed: int, sequential: bool) -> torch.Tensor:
+    system = torchep.KineticIsing(40, sequential=sequential)
+    return system.simulate(250 * (1 + 19 * sequential), 1, 20, seed)
+
+
 def _hidden_loop(seed: int) -> torch.Tensor:
     """A driven ring of six states, of which pairs look alike."""
     steps = torch.rand(30_000, generator=torch.Generator().manual_seed(seed))
@@ -91,6 +96,8 @@ def recordings() -> dict[str, Recording]:
         "inertial ring": _series(series["inertial ring"], 2000, 30),
         "states": Recording(_ratchet, 0.02, {"dynamics": "discrete"}),
         "hidden states": Recording(_hidden_loop, 1.0, {"dynamics": "discrete"}),
+        "spins": Recording(lambda seed: _spins(seed, False), 1.0, {"layout": "raster"}),
+        "hidden spins": Recording(lambda seed: _spins(seed, True)[..., :32], 1.0),
         "quench": _repeats(timed["Quench, noise of half a step"], 100, 2000),
         "heated": _repeats(timed["Temperature jumps fivefold"], 100, 1000),
         "cycle": _repeats(timed["Shaken trap"], 200_000, 1),

@@ -128,7 +128,7 @@ def stretches(recordings: list[Recording], segment: float) -> list[Recording]:
             raise InputError(f"It gives {count:,} stretches, and the limit is {MAX_TRIALS:,}.")
         found = [stretch(index) for index in range(count)]
         parts = [each.data for each in found if each.data is not None] or [between(data, 0, 0)]
-        split(max(parts, key=lambda p: p.steps), 2, wide=data.kind not in ("positions", "states"))
+        split(max(parts, key=lambda p: p.steps), 2, wide=data.kind in ("particles", "grid"))
     except InputError as error:
         raise InputError(
             f"A segment of {segment:g} is too short. {str(error).partition('. ')[0].rstrip('.')}. "

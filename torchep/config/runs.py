@@ -95,7 +95,7 @@ def _options(config: Config, system: Any) -> dict[str, Any]:
 def _measured(config: Config) -> "Trajectories":
     """Read the config's files: as states if it asks for the discrete method."""
     assert config.data is not None
-    if config.dynamics == "discrete" and config.data.state_column is None:
+    if config.dynamics == "discrete" and config.data.state_column is None and not config.layout:
         return read(replace(config.data, state_column="auto"))
     return read(config.data, config.layout)
 
@@ -106,12 +106,14 @@ def _outline(system: Any, config: Config) -> "Trajectories":
 
     from torchep.data.conversion import from_rows
     from torchep.data.layouts import as_arranged
+    from torchep.data.raster import Raster
 
     simulation = simulation_arguments(config)
     steps, track = simulation["steps"], np.arange(simulation["batch"])
     frame = system.simulate(**simulation | {"steps": 1, "batch": 1})[0]
-    if system.layout is None:
-        first = from_rows(frame, [1], dt=simulation["dt"])
+    if system.layout in (None, "raster"):
+        first = from_rows(frame, [1], dt=simulation["dt"], most=frame.shape[1])
+        first = Raster(**vars(first)) if system.layout else first
     else:
         first = as_arranged(frame.expand(1, 3, *frame.shape[1:]), simulation["dt"], system.layout)
     return replace(

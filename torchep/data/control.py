@@ -90,7 +90,7 @@ def copied(
 
 def _stretches(data: Trajectories, phases: int, generator: np.random.Generator) -> Trajectories:
     """Cut between the blocks, and put a gap of one to ``phases`` frames before each stretch."""
-    blocks = split(data, _FOLDS, wide=data.kind not in ("positions", "states"))
+    blocks = split(data, _FOLDS, wide=data.kind in ("particles", "grid"))
     pieces = _joined([blocks.block(index) for index in range(blocks.blocks)])
     gaps = 2 + generator.integers(phases, size=len(pieces.starts))
     earlier = (gaps.cumsum() - gaps)[np.searchsorted(pieces.track, pieces.track)]

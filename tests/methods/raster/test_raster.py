@@ -11,6 +11,7 @@ from scipy import special
 import torchep
 from tests.tutorials import run_tutorial
 from torchep import InputError, KineticIsing
+from torchep.cli import main
 
 SYSTEM = KineticIsing(8, inputs=4, seed=1)
 J = SYSTEM.couplings
@@ -251,3 +252,18 @@ def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, _ = run_tutorial("rasters.md")
     assert holds(names["report"], 20 * 0.231059)
+
+
+def test_a_weak_current_behind_thresholds_still_gets_a_bound():
+    """The regression's own asymmetry would drown it."""
+    beads = torchep.BeadSpring(4)
+    rate = estimate(beads.simulate(4000, 0.05, batch=10) > 0).entropy_production
+    assert 0 < rate.ci95[0] < 0.05 * beads.entropy_production
+
+
+def test_a_sweep_takes_the_model_and_a_trainer_does_not(tmp_path):
+    config = "{system: ising, simulation: {steps: 900, dt: 1}, field: linear, sweep: {seed: [0]}}"
+    (tmp_path / "sweep.yaml").write_text(config)
+    assert main(["sweep", str(tmp_path / "sweep.yaml"), "--out", str(tmp_path / "out")]) == 0
+    with pytest.raises(InputError, match="nor has a raster"):
+        torchep.CurrentData(frames(), 1, layout="raster")

@@ -26,7 +26,7 @@ from torchep.methods.method import CrossFit, Extras, Method, Model
 from torchep.methods.raster import sums
 from torchep.methods.raster.fitting import LEAST_SHRINKAGE, Likelihood, fitted, shrunk, with_network
 from torchep.methods.raster.misfit import refuted
-from torchep.methods.raster.scale import Current, inflation
+from torchep.methods.raster.scale import Current, inflation, linear_force
 from torchep.methods.request import Request
 from torchep.methods.shares import Parts
 from torchep.modules import copy_to
@@ -49,6 +49,7 @@ class RasterModel(Model):
 
     flips: FlipModel
     doubts: frozenset[str] = frozenset()
+    curved: bool = False
     shrinkage: float = 0.0
     history: Curves = Curves()  # noqa: RUF009
 
@@ -85,7 +86,7 @@ class Flips(Method[RasterModel]):
         data, validation = Likelihood(stays, exclusive), Likelihood(others, exclusive)
 
         shrinkage = lead.shrinkage if lead else LEAST_SHRINKAGE
-        flips = fitted(data.uncoupled(lead.flips.curved if lead else exclusive), data, shrinkage)
+        flips = fitted(data.uncoupled(lead.curved if lead else exclusive), data, shrinkage)
         if lead is None:
             flips, shrinkage = shrunk(flips, data, validation)
         doubts = refuted(flips, data, blocks, fitting.pairs)
@@ -93,7 +94,7 @@ class Flips(Method[RasterModel]):
             flips = fitted(data.uncoupled(curved=True), data, shrinkage)
             doubts = refuted(flips, data, blocks, fitting.pairs)
         history, tried = Curves(), request.trains or request.may_train
-        if request.trains or (tried and (lead is None or lead.flips.network)):
+        if request.trains or (tried and (lead is None or "network" in lead.doubts)):
             flips, history = with_network(flips, data, validation, request)
         if flips.network:
             doubts = refuted(flips, data, blocks, fitting.pairs)
@@ -103,19 +104,23 @@ class Flips(Method[RasterModel]):
         bias, error = inflation(flips, stays)
         if shrinkage > LEAST_SHRINKAGE or bias > _MOST_INFLATION:
             doubts.add("shrinkage")
-        own, unseen = Current.of(flips, stays), Current.of(flips, others)
+        if flips.network:
+            doubts.add("network")
         scale, error = 1 / (1 + bias), math.hypot(error, bias / 2, _UNSEEN)
-        if doubts:
-            scale, error = unseen.bounding_scale(own)
-        flips.scale.fill_(scale)
+        measuring, own = flips, Current.of(flips, stays)
+        if doubts - {"network"}:
+            bounds = (_bounded(model, stays, others) for model in (flips, linear_force(data)))
+            _, measuring, own, scale, error = max(bounds, key=lambda bound: bound[0])
+        measuring.scale.fill_(scale)
         return RasterModel(
-            flips=flips,
-            doubts=frozenset(doubts | ({"network"} if flips.network else set())),
+            flips=measuring,
+            doubts=frozenset(doubts),
+            curved=flips.curved,
             shrinkage=shrinkage,
             history=history,
             in_sample=scale * own.mean / dt,
             memory=data.relaxation * dt,
-            systematic=math.hypot(error, MATERIAL * bool(flips.network)),
+            systematic=math.hypot(error, MATERIAL * bool(measuring.network)),
             trained=True,
             ample=len(data.rows[0]) * data.units > _MUCH_WORK and bias < MATERIAL,
             used=("field.hidden", *DESCENT_OPTIONS) if tried else (),
@@ -182,6 +187,15 @@ class Flips(Method[RasterModel]):
 
 def _stays(blocks: Blocks) -> list[list[Stays]]:
     return [list(Stays.of(block)) for block in blocks.with_history(0)]
+
+
+def _bounded(
+    flips: FlipModel, stays: list[Stays], others: list[Stays]
+) -> tuple[float, FlipModel, Current, float, float]:
+    """Return the bound on the ``others``, the model, its own current, and its factor and error."""
+    own, unseen = Current.of(flips, stays), Current.of(flips, others)
+    scale, error = unseen.bounding_scale(own)
+    return scale * unseen.mean, flips, own, scale, error
 
 
 def _given(flips: FlipModel, fresh: RasterModel, training: Blocks) -> RasterModel:

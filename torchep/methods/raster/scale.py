@@ -10,7 +10,8 @@ from torch import Tensor
 from torchep.data.raster import Stays
 from torchep.devices import all_to_host
 from torchep.fields.flips import FlipModel
-from torchep.methods.raster.sums import block_sums
+from torchep.methods.raster.fitting import Likelihood
+from torchep.methods.raster.sums import block_sums, currents
 from torchep.stats.tolerances import TINY
 
 # A variance is taken from at least so many windows.
@@ -49,6 +50,29 @@ def inflation(model: FlipModel, stays: list[Stays]) -> tuple[float, float]:
     information = max((second - mean * first).sum(), 1.0)
     bias = (skewed - mean * skew).sum(0) / np.maximum(2 * weight.sum(0), 1.0)
     return float(len(bias) * bias.sum() / information), float(information**-0.5)
+
+
+def linear_force(data: Likelihood) -> FlipModel:
+    """Return couplings whose h is the current of the force 2 Q⁻¹ D Σ⁻¹ s, as for linear diffusion.
+
+    Σ and Q are the covariances of the frames and of their changes, and D the antisymmetric part of
+    ⟨s′ sᵀ⟩. A wrong model's couplings have an asymmetry of their own, which near equilibrium drowns
+    the current in scatter. These vanish with the current.
+    """
+
+    def products(part: Stays) -> dict[str, Tensor]:
+        moves = part.frames.float() * part.flips
+        return {"noise": moves.T @ moves, "pairs": currents(part)["pairs"]}
+
+    sums, (variances, axes) = block_sums(products, [data.stays]), all_to_host(data.spectrum)
+    # The ridge is as large as the chance error of these matrices.
+    ridge = np.sqrt(data.units / (float(data.flips.mean()) + 1))
+    noise = sums["noise"][0] + np.diag(ridge * sums["noise"][0].diagonal() + 1)
+    inverse = axes / (variances + ridge * variances.mean() + TINY) @ axes.T
+    model = FlipModel(data.units, data.exclusive, False, data.flips.device)
+    couplings = np.linalg.solve(noise, sums["pairs"][0]) @ inverse / 2
+    model.couplings.copy_(data.flips.new_tensor(couplings)).fill_diagonal_(0)
+    return model
 
 
 class Current(NamedTuple):

@@ -41,8 +41,8 @@ class Described:
         discrete = one_of("dynamics", dynamics, Dynamics) == "discrete"
         self.data = as_data(x, dt, discrete, period=period, device=None, layout=layout)
         self.cycle = None if cycle is None else positive("cycle", cycle)
-        if self.data.kind == "states":
-            raise InputError("States have no field to train. Use estimate, which counts them.")
+        if self.data.kind in ("states", "raster"):
+            raise InputError("States have no field to train, nor has a raster. Use estimate.")
         self.parity = checked_parity(parity, self.data)
         self.memory = dynamics == "general" or bool(self.parity)
         kinds = {
