@@ -29,6 +29,7 @@ _HOMES = {
     "LinearSystem": "systems",
     "MarkovJump": "systems",
     "Observed": "systems",
+    "ActiveParticles": "systems",
     "OddParticles": "systems",
     "Report": "report",
     "Ring": "systems",

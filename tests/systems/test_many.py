@@ -29,6 +29,19 @@ def test_odd_particles_keep_the_boltzmann_density():
     assert float(slopes) == pytest.approx(float((energy * (squares - 2)).sum(-1).mean()), 0.1)
 
 
+def test_the_rate_of_active_particles_is_the_work_of_their_swimming():
+    assert torchep.ActiveParticles(10, speed=3, repulsion=0, torque=2).entropy_production == 130
+    system = torchep.ActiveParticles(20, density=0.1, torque=1)
+    x = system.simulate(400, 0.01, 40, seed=1)
+    side, steps, e = system.period[0], x.diff(dim=1), torch.polar(torch.ones(()), x[..., 2])
+    moves = torch.view_as_complex(((steps[..., :2] + side / 2) % side - side / 2).contiguous())
+    work = 4 * (moves * (e[:, 1:] + e[:, :-1]).conj() / 2).real + (e[:, 1:] / e[:, :-1]).angle()
+    rates = work.sum(2).mean(1) / 0.01
+    # Four errors, which fail once in 3,000, are far less than what the repulsion takes away.
+    assert abs(rates.mean() - system.entropy_production) < 4 * rates.std() / 40**0.5 < 20
+    assert system.entropy_production < 20 * 17 - 80
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -36,6 +49,7 @@ def test_odd_particles_keep_the_boltzmann_density():
         lambda: torchep.TwoFields(8, alpha=[1, 2]),
         lambda: torchep.TwoFields(2.5),
         lambda: torchep.OddParticles(1),
+        lambda: torchep.ActiveParticles(repulsion=-1),
         lambda: torchep.OddParticles(density=0),
         lambda: torchep.Observed(torchep.TwoFields(), [0]),
     ],

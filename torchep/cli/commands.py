@@ -74,6 +74,8 @@ def simulate(args: Namespace) -> Outcome:
         options += " --dynamics discrete"
     if system.layout is not None:
         options += f" --layout {system.layout}"
+    if isinstance(system, torchep.ActiveParticles):
+        options += " --headings 3"
     if config.time_resolved:
         options += " --time_resolved"
     if config.cycle is not None:

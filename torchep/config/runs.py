@@ -28,7 +28,7 @@ def run(config: Config, *, progress: bool | None = None, exports: bool = False) 
         )
     if x is None:
         simulation = simulation_arguments(config)
-        x, dt = system.simulate(**simulation), simulation["dt"]
+        x, dt = _oriented(system, system.simulate(**simulation)), simulation["dt"]
     report = torchep.estimate(x, dt, **options, progress=progress)
     return report if system is None else report.compared_with(system)
 
@@ -100,6 +100,16 @@ def _measured(config: Config) -> "Trajectories":
     return read(config.data, config.layout)
 
 
+def _oriented(system: Any, x: Any) -> Any:
+    """Mark the last column of active particles as their headings."""
+    from torchep.data.layouts import as_arranged
+
+    if not isinstance(system, torchep.ActiveParticles):
+        return x
+    data = as_arranged(x, None, "particles")
+    return replace(data, box=data.box[:2], names=("x", "y", "heading"))
+
+
 def _outline(system: Any, config: Config) -> "Trajectories":
     """Trajectories of the simulation's shape, which repeat one simulated frame."""
     import numpy as np
@@ -115,7 +125,8 @@ def _outline(system: Any, config: Config) -> "Trajectories":
         first = from_rows(frame, [1], dt=simulation["dt"], most=frame.shape[1])
         first = Raster(**vars(first)) if system.layout else first
     else:
-        first = as_arranged(frame.expand(1, 3, *frame.shape[1:]), simulation["dt"], system.layout)
+        frames = _oriented(system, frame.expand(1, 3, *frame.shape[1:]))
+        first = as_arranged(frames, simulation["dt"], system.layout)
     return replace(
         first,
         frames=frame.flatten(1).expand(steps * len(track), -1),

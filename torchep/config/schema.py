@@ -28,6 +28,7 @@ SYSTEMS = {
     "inertial": "InertialLinearSystem",
     "inertial_ring": "InertialRing",
     "odd_particles": "OddParticles",
+    "active_particles": "ActiveParticles",
     "two_fields": "TwoFields",
     "driven_trap": "DrivenTrap",
     "erasure": "Erasure",
@@ -51,6 +52,7 @@ _ADDED_KEYS = (
     "data.species",
     "data.dwell_column",
     "data.events",
+    "data.headings",
     "training.objective",
 )
 

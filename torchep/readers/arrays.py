@@ -121,7 +121,7 @@ def array_table(
         else:
             headings += [f"{last}{i + 1}" if len(picks) > 1 else "" for i in range(width)]
     coordinates = len(headings)
-    keys = _keys(every, picks, lengths, options)
+    keys = _keys(every, picks, lengths, replace(options, axes=given))
     table = ArrayTable([*headings, *map(leaf, keys)], [*sources, *keys.values()], lengths, format)
     if by_name:
         # Naming one matrix does not ask for the clock among its columns.

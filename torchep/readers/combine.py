@@ -39,7 +39,14 @@ def combine(
     space = _common_space(labels, readings)
     names, units, recordings, dropped = _common_columns(labels, readings)
     time_unit = _common_unit("time", labels, [reading.step.unit for reading in readings])
-    periods = _common_periods(names, readings)
+    oriented = options.headings is not None
+    if oriented and names[2:] != ["heading"]:
+        raise InputError(
+            "Headings are read for particles in a plane, so they need two coordinates that move, "
+            f"and angles that are not all the same. These move: {listing(names, 8)}. Choose x and "
+            "y with --columns, or leave out --headings."
+        )
+    periods = _common_periods(names[: len(names) - oriented], readings)
     decided = []
     for label, reading in zip(labels, readings, strict=True):
         dropped += _notes(label, reading.recording.notes, several)
@@ -55,11 +62,11 @@ def combine(
     with about(listing(dict.fromkeys(labels), 3)):
         data = _assemble(kept, names, space, states, dt, dropped)
         if isinstance(options, ParticleOptions):
-            tracks, data = data.tracks, as_particles(kept, names, dt)
+            tracks, data = data.tracks, as_particles(kept, names, dt, oriented)
             decided.append(f"Read {counted(tracks, 'track')} as particles.")
     periods = periods * (1 if options.scale is None else np.array(options.scale))
     period = tuple(None if np.isinf(p) else float(p) for p in periods)
-    if wrapped := [f"{name} ({p:.6g})" for name, p in zip(names, period, strict=True) if p]:
+    if wrapped := [f"{name} ({p:.6g})" for name, p in zip(names, period, strict=False) if p]:
         decided.append(f"Took the periods from the file: {listing(wrapped, 8)}.")
     facts: dict[str, Any] = {"files": files}
     for key in readings[0].facts:
@@ -243,6 +250,10 @@ def _prepare(
         dropped.append(f"Dropped {counted(lost, 'frame')} outside the time range.")
     results = []
     for label, recording in recordings:
+        # A heading is neither moved nor scaled.
+        whole, space = recording.frames, list(range(len(periods)))
+        if options.headings:
+            recording = replace(recording, frames=prepare.columns_of(whole, space))
         if options.remove_drift:
             with about(label):
                 recording = prepare.without_drift(replace(recording, notes=[]), periods)
@@ -251,6 +262,8 @@ def _prepare(
             recording = centred(recording, np.isinf(periods))
         if options.scale is not None:
             recording = replace(recording, frames=prepare.scaled(recording.frames, options.scale))
+        if options.headings:
+            recording = replace(recording, frames=np.c_[recording.frames[:], whole[:][:, -1]])
         results.append(recording)
     if options.remove_drift:
         done.append("Removed the drift common to simultaneous tracks.")

@@ -45,6 +45,8 @@ class ReadOptions:
             durations and end times that are recognised.
         events: "entries" if each row's state begins at its time or after its waiting time, and
             "exits" if it ends then.
+        headings: with the layout particles, in a plane, where each one points: the column of an
+            angle in radians, the two or three of a vector, or the four of a quaternion (w first).
     """
 
     dt: float | None = None
@@ -66,18 +68,16 @@ class ReadOptions:
     species: tuple[str | int, ...] | None = None
     dwell_column: str | int | None = None
     events: Literal["entries", "exits"] | None = None
+    headings: tuple[str | int, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.dt is not None:
             self._set("dt", positive("dt", self.dt))
-        if self.columns is not None:
-            self._set("columns", tuple(_label("columns", c) for c in _several(self.columns)))
-            if not self.columns:
-                raise InputError("columns is empty. Name at least one coordinate, or leave it out.")
-        if self.species is not None:
-            self._set("species", tuple(_label("species", s) for s in _several(self.species)))
-            if not self.species:
-                raise InputError("species is empty. Name its column, or leave it out.")
+        for name in ("columns", "species", "headings"):
+            if getattr(self, name) is not None:
+                self._set(name, tuple(_label(name, c) for c in _several(getattr(self, name))))
+                if not getattr(self, name):
+                    raise InputError(f"{name} is empty. Name at least one column, or leave it out.")
         if isinstance(self.track_column, list | tuple):
             names = (str(_label("track_column", c)) for c in self.track_column)
             self._set("track_column", ",".join(names))
@@ -137,8 +137,9 @@ class ReadOptions:
 
     @property
     def _key_columns(self) -> set[str]:
-        """The names that were given for the time, frame, track and dwell time."""
+        """The names that were given for the time, frame, track, dwell time and headings."""
         keys = [str(key) for name in _KEY_OPTIONS if (key := getattr(self, name)) is not None]
+        keys += map(str, self.headings or ())
         return {name for key in keys for name in (key, *key.split(","))}
 
     @property

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchep.data.headings import check_headings
 from torchep.data.layouts import Particles, particles_from_rows
 from torchep.errors import InputError
 from torchep.limits import MAX_SPECIES
@@ -64,8 +65,13 @@ def track_labels(
     return labels
 
 
-def as_particles(recordings: Sequence[Recording], names: list[str], dt: float | None) -> Particles:
-    """Lay out the tracks of ``recordings``, which have their ``track_labels``."""
+def as_particles(
+    recordings: Sequence[Recording], names: list[str], dt: float | None, oriented: bool
+) -> Particles:
+    """Lay out the tracks of ``recordings``, which have their ``track_labels``.
+
+    If they are ``oriented``, their last column is the heading, for which the box will have no side.
+    """
     if len(names) > 3:
         raise InputError(
             f"A particle has up to 3 coordinates, and these are {listing(names, 8)}. Choose its "
@@ -120,6 +126,9 @@ def as_particles(recordings: Sequence[Recording], names: list[str], dt: float | 
             at = row[done + run] + rows - runs.starts[run]
             frames[at, place[done + run]] = recording.frames[start:stop]
         done += len(runs.lengths)
+    if oriented:
+        check_headings(frames)
+        frames[..., 2] %= 2 * np.pi
     data = particles_from_rows(
         frames.reshape(shape[0], -1),
         np.diff(row[opening], append=shape[0]),

@@ -19,6 +19,7 @@ from torchep.readers.combine import combine
 from torchep.readers.files import is_hdf5, open_tables
 from torchep.readers.formats.hdf5_trial import try_hdf5
 from torchep.readers.guards import about
+from torchep.readers.headings import attach_headings
 from torchep.readers.options import GridOptions, ParticleOptions, ReadOptions
 from torchep.readers.parts import Part, joined_parts
 from torchep.readers.recordings import read_table
@@ -49,6 +50,7 @@ def read(
     species: str | int | Sequence[str | int] | None = None,
     dwell_column: str | int | None = None,
     events: Literal["entries", "exits"] | None = None,
+    headings: Any = None,
 ) -> Trajectories:
     """Read tracks from a file, a pandas DataFrame or an array, or from a list of them.
 
@@ -82,6 +84,9 @@ def read(
             durations and end times that are recognised.
         events: "entries" if each row's state begins at its time or after its waiting time, and
             "exits" if it ends then.
+        headings: where particles in a plane point. For an array, (..., time, particle) angles in
+            radians. Otherwise the column of those, the two or three of a vector, or the four of a
+            quaternion (w first).
 
     Raises:
         InputError: the data is damaged or ambiguous. The message names the option that settles it.
@@ -101,16 +106,20 @@ def read(
     kinds = {None: ReadOptions, "grid": GridOptions, "particles": ParticleOptions}
     if not isinstance(layout, str | None) or layout not in kinds:
         raise InputError(f"Unknown layout {layout!r}. Choose from particles, grid.")
-    if species is not None and layout != "particles":
-        raise InputError("--species needs --layout particles (layout= in Python).")
+    for name in ("species", "headings"):
+        if given[name] is not None and layout != "particles":
+            raise InputError(f"--{name} needs --layout particles (layout= in Python).")
     if state_column is None and (dwell_column is not None or events is not None):
         given["state_column"] = "auto"
     if given["state_column"] is not None and layout is not None:
         raise InputError("States have no layout. Leave out --layout or --state_column.")
+    del given["headings"]  # These may be arrays, which join the source below.
     options = kinds[layout](**given)
     single = isinstance(source, str | bytes) or hasattr(source, "shape") or hasattr(source, "read")
     items = [source] if single or not isinstance(source, Iterable) else list(source)
     sources = _sources(items)
+    if headings is not None:
+        sources, options = attach_headings(sources, headings, options, single)
     try_hdf5({label: item for label, item in sources if isinstance(item, Path) and is_hdf5(item)})
     try:
         data = _read_all(sources, options)

@@ -11,6 +11,7 @@ from torchep.limits import MAX_DIMENSIONS
 from torchep.readers.cross_check import checked_roles
 from torchep.readers.events import StateRows
 from torchep.readers.guards import check_count, counted
+from torchep.readers.headings import heading_columns, with_headings
 from torchep.readers.lost import check_marks, refuse_unnamed_marks, without_lost
 from torchep.readers.movies import Movie
 from torchep.readers.options import ParticleOptions, ReadOptions, reads_grid
@@ -124,6 +125,7 @@ def _read_states(table: Any, options: ReadOptions) -> Contents:
 
 
 def _read_positions(table: Table, options: ReadOptions) -> Contents:
+    pointing = heading_columns(table, options)
     if table.poses:
         choices = pose_roles(table, table.poses, options)
     else:
@@ -162,9 +164,11 @@ def _read_positions(table: Table, options: ReadOptions) -> Contents:
     named = dict(zip(roles.names, roles.coordinates, strict=True))
     wanted = isinstance(options, ParticleOptions)
     labels = track_labels(table, timeline, runs, options) if wanted else None
+    if pointing:
+        frames = with_headings(frames, table, timeline, pointing, options)
     return Contents(
         recording=Recording(frames, runs, table.notes, labels),
-        names=roles.names,
+        names=[*roles.names, *["heading"] * bool(pointing)],
         step=step,
         decisions=table.decisions,
         facts=_facts(table, roles),

@@ -120,7 +120,7 @@ def signed_image(ax: Axes, rate: np.ndarray, label: str, **placing: Any) -> None
 def _smoothed(report: Result, grid: DissipationMap, values: np.ndarray) -> np.ndarray:
     """Both kinds of boundary keep the integral as it is."""
     period = report.settings.get("period")
-    known = isinstance(period, list | tuple) and len(period) == report.data.dimensions
+    known = isinstance(period, list | tuple) and len(period) > max(grid.coordinates)
     periods: Any = period if known else [period] * report.data.dimensions
     modes = ["wrap" if periods[i] else "reflect" for i in grid.coordinates]
     return gaussian_filter(np.where(np.isfinite(values), values, 0.0), 1.0, mode=modes)

@@ -8,11 +8,12 @@ from torchep.systems.ising import KineticIsing
 from torchep.systems.jumps import FlashingRatchet, MarkovJump
 from torchep.systems.langevin import LangevinSystem
 from torchep.systems.linear import BeadSpring, LinearSystem
-from torchep.systems.many import OddParticles, TwoFields
+from torchep.systems.many import ActiveParticles, OddParticles, TwoFields
 from torchep.systems.nonlinear import Ring, Swirl
 from torchep.systems.observed import Observed
 
 __all__ = [
+    "ActiveParticles",
     "BeadSpring",
     "DrivenLinearSystem",
     "DrivenSystem",

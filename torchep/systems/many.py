@@ -1,6 +1,7 @@
 """Systems of many like units, whose frames have the shape of a layout."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -100,7 +101,95 @@ class TwoFields(System):
             yield Piece(0, start, torch.stack([z.real, z.imag], 2).transpose(0, 1).flatten(2))
 
 
-class OddParticles(System):
+class _SoftParticles(System):
+    """Particles in a periodic square, with the energy U = Σ k exp(−r² / 2) over the pairs.
+
+    Inside, the particles of all tracks are numbered in one sequence, along the last axis.
+    """
+
+    layout = "particles"
+    _methods = ("heun",)
+    # The force is a ten-thousandth of its peak at this distance. The list of pairs reaches further.
+    _CUTOFF, _SKIN = 4.8, 1.6
+    # Times for a step of the integrator, and for forgetting the start.
+    _LONGEST_STEP, _SETTLING = 0.01, 3.0
+    # The rate is sampled from so many particles, for so long.
+    _SAMPLED, _SAMPLING = 1000, 15.0
+
+    def __init__(self, particles: int, density: float, k: float, values: int, pace: float) -> None:
+        """A particle has so many ``values``. The integrator's steps are shortened by ``pace``."""
+        count, self._density = (
+            whole("particles", particles, 2, MAX_UNITS),
+            positive("density", density),
+        )
+        self._side, self._k, self._pace = math.sqrt(count / self._density), k, pace
+        self._frame, self.dimensions, self.diffusion = (count, values), values * count, None
+        self.period = (self._side, self._side)
+
+    @abstractmethod
+    def _moved(self, x: Tensor, push: Tensor) -> Tensor:
+        """Return the drift of (values, n) x, on which the (2, n) forces −∇U ``push``."""
+
+    def drift(self, x: Tensor) -> Tensor:
+        """The drift of (..., particles, values) frames."""
+        frames = x.reshape(-1, *self._frame)
+        return self._drift(frames.flatten(0, 1).T, *self._pairs(frames, 0.0)).T.reshape(x.shape)
+
+    def _sampled_drifts(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield (batch, particles, values) frames of the steady state, with their drift."""
+        x = self.simulate(int(self._SAMPLING / 0.1), 0.1, self._SAMPLED // self._frame[0])
+        return ((frames, self.drift(frames)) for frames in x.unbind(1))
+
+    def _pairs(self, x: Tensor, skin: float) -> tuple[Tensor, Tensor]:
+        """Return the indices of the particles in each near pair of (batch, particles, values) x."""
+        reach = (self._CUTOFF + skin) * bool(self._k)
+        found = [
+            tree_of(points, np.array(self.period)).query_pairs(reach, output_type="ndarray")
+            + track * len(points)
+            for track, points in enumerate(to_host(x[..., :2]))
+        ]
+        i, j = torch.as_tensor(np.concatenate(found).T.copy(), device=x.device)
+        return i, j
+
+    def _drift(self, x: Tensor, i: Tensor, j: Tensor) -> Tensor:
+        r = torch.stack([axis.index_select(0, i) - axis.index_select(0, j) for axis in x[:2]])
+        r -= self._side * (r / self._side).round()
+        r *= self._k * torch.exp2((r[0] ** 2 + r[1] ** 2).clamp(max=100) * (-math.log2(math.e) / 2))
+        push = x.new_zeros(2, x.shape[1])
+        push.scatter_add_(1, i.expand_as(r), r).scatter_add_(1, j.expand_as(r), -r)
+        return self._moved(x, push)
+
+    def _pieces(self, run: Run) -> Iterator[Piece]:
+        (count, values), longest = self._frame, self._LONGEST_STEP / self._pace
+        longest /= max(self._density, 1)
+        periods = np.array([*self.period, math.tau][:values])[:, None]
+        # A normal deviate's distribution function is uniform.
+        x = run.tensor(special.ndtr(to_host(run.normal(values, run.batch * count))) * periods)
+        listed, pairs, box = x + math.inf, (x, x), run.tensor(periods)
+
+        def advance(duration: float) -> None:
+            nonlocal x, listed, pairs
+            steps = math.ceil(duration / longest)
+            for _ in range(steps):
+                h = duration / steps
+                if not (x - listed)[:2].square().sum(0).max() < (self._SKIN / 2) ** 2:
+                    listed = x = x % box
+                    pairs = self._pairs(x.T.reshape(run.batch, count, values), self._SKIN)
+                kicked = x + math.sqrt(2 * h) * run.normal(*x.shape)
+                first = self._drift(x, *pairs)
+                x = kicked + (first + self._drift(kicked + h * first, *pairs)) * (h / 2)
+
+        advance(self._SETTLING)
+        size = max(_PIECE // (run.batch * self.dimensions), 1)
+        for start in range(0, run.steps, size):
+            frames = []
+            for _ in range(min(size, run.steps - start)):
+                advance(run.dt)
+                frames.append((x % box).T.reshape(run.batch, -1))
+            yield Piece(0, start, torch.stack(frames, 1))
+
+
+class OddParticles(_SoftParticles):
     """Soft particles in a periodic square, whose repulsion also pushes sideways.
 
         dx = −(1 + ε R) ∇U dt + √2 dW,    U = Σ 4 exp(−r² / 2) over the pairs,
@@ -121,87 +210,75 @@ class OddParticles(System):
     ((4.0, 4.0), torch.Size([1, 10, 16, 2]))
     """
 
-    layout = "particles"
-    _methods = ("heun",)
-    # The force is a ten-thousandth of its peak at this distance. The list of pairs reaches further.
-    _CUTOFF, _SKIN = 4.8, 1.6
-    # Times for a step of the integrator, and for forgetting the start.
-    _LONGEST_STEP, _SETTLING = 0.01, 3.0
-    # The rate is sampled from so many particles, for so long.
-    _SAMPLED, _SAMPLING = 1000, 15.0
-
     def __init__(self, particles: int = 100, density: float = 1.0, epsilon: float = 0.5) -> None:
-        count = whole("particles", particles, 2, MAX_UNITS)
-        self._epsilon, self._density = finite("epsilon", epsilon), positive("density", density)
-        self._side = math.sqrt(count / self._density)
-        self._frame, self.dimensions, self.diffusion = (count, 2), 2 * count, None
-        self.period = (self._side, self._side)
+        self._epsilon = finite("epsilon", epsilon)
+        super().__init__(particles, density, 4, 2, math.hypot(1, self._epsilon))
 
     @cached_property
     def entropy_production(self) -> float:  # type: ignore[override]
         if self._epsilon == 0:
             return 0.0
         # A larger system has the same rate for each particle.
-        count = min(self._frame[0], self._SAMPLED)
-        still = OddParticles(count, self._density, 0.0)
-        x = still.simulate(int(self._SAMPLING / 0.1), 0.1, self._SAMPLED // count)
-        squares = [still.drift(frames).square().sum(-1).mean() for frames in x.unbind(1)]
+        still = OddParticles(min(self._frame[0], self._SAMPLED), self._density, 0.0)
+        squares = [drift.square().sum(-1).mean() for _, drift in still._sampled_drifts()]
         return self._epsilon**2 * self._frame[0] * float(torch.stack(squares).mean())
 
-    def drift(self, x: Tensor) -> Tensor:
-        """The drift of (..., particles, 2) frames."""
-        frames = x.reshape(-1, *self._frame)
-        forces = self._forces(frames.flatten(0, 1).T, *self._pairs(frames, 0.0))
-        return forces.T.reshape(x.shape)
-
-    def _pairs(self, x: Tensor, skin: float) -> tuple[Tensor, Tensor]:
-        """Return the indices of the particles in each near pair of (batch, particles, 2) x.
-
-        The particles of all tracks are numbered in one sequence.
-        """
-        found = [
-            tree_of(points, np.array(self.period)).query_pairs(
-                self._CUTOFF + skin, output_type="ndarray"
-            )
-            + track * len(points)
-            for track, points in enumerate(to_host(x))
-        ]
-        i, j = torch.as_tensor(np.concatenate(found).T.copy(), device=x.device)
-        return i, j
-
-    def _forces(self, x: Tensor, i: Tensor, j: Tensor) -> Tensor:
-        """Map (2, n) positions to their drift."""
-        r = torch.stack([axis.index_select(0, i) - axis.index_select(0, j) for axis in x])
-        r -= self._side * (r / self._side).round()
-        r *= 4 * torch.exp2((r[0] ** 2 + r[1] ** 2).clamp(max=100) * (-math.log2(math.e) / 2))
-        push = torch.zeros_like(x, memory_format=torch.contiguous_format)
-        push.scatter_add_(1, i.expand_as(r), r).scatter_add_(1, j.expand_as(r), -r)
+    def _moved(self, x: Tensor, push: Tensor) -> Tensor:
         return push + self._epsilon * torch.stack([-push[1], push[0]])
 
-    def _pieces(self, run: Run) -> Iterator[Piece]:
-        count, longest = self._frame[0], self._LONGEST_STEP / math.hypot(1, self._epsilon)
-        longest /= max(self._density, 1)
-        # A normal deviate's distribution function is uniform.
-        x = run.tensor(special.ndtr(to_host(run.normal(2, run.batch * count))) * self._side)
-        listed, pairs = x + math.inf, (x, x)
 
-        def advance(duration: float) -> None:
-            nonlocal x, listed, pairs
-            steps = math.ceil(duration / longest)
-            for _ in range(steps):
-                h = duration / steps
-                if not (x - listed).square().sum(0).max() < (self._SKIN / 2) ** 2:
-                    listed = x = x % self._side
-                    pairs = self._pairs(x.T.reshape(run.batch, count, 2), self._SKIN)
-                kicked = x + math.sqrt(2 * h) * run.normal(*x.shape)
-                first = self._forces(x, *pairs)
-                x = kicked + (first + self._forces(kicked + h * first, *pairs)) * (h / 2)
+class ActiveParticles(_SoftParticles):
+    """Active Brownian particles in a periodic square, which swim along e = (cos θ, sin θ).
 
-        advance(self._SETTLING)
-        size = max(_PIECE // (run.batch * self.dimensions), 1)
-        for start in range(0, run.steps, size):
-            frames = []
-            for _ in range(min(size, run.steps - start)):
-                advance(run.dt)
-                frames.append(x.T.reshape(run.batch, -1))
-            yield Piece(0, start, torch.stack(frames, 1) % self._side)
+        dx = (v e − ∇U) dt + √2 dW,    dθ = ω dt + √2 dW′,    U = Σ k exp(−r² / 2) over the pairs.
+
+    Headings are even under time reversal, so each particle has the rate v ⟨v − e · ∇U⟩ + ω². That
+    is exact for free particles, and otherwise the mean is sampled, to about 0.5%. ``simulate``
+    returns (batch, steps, particles, 3) values: x, y and θ. Pass them through ``read``, which takes
+    the ``headings``. The box's side is the ``period``.
+
+    Args:
+        particles: their number.
+        density: particles per unit area.
+        speed: v.
+        repulsion: k, which is 0 for free particles.
+        torque: ω, the rate at which chiral particles turn.
+
+    >>> import torchep
+    >>> free = torchep.ActiveParticles(particles=10, speed=3, repulsion=0)
+    >>> x = free.simulate(steps=100, dt=0.01)
+    >>> data = torchep.read(x[..., :2], dt=0.01, layout="particles", headings=x[..., 2])
+    >>> free.entropy_production, data.names
+    (90.0, ('x1', 'x2', 'heading'))
+    """
+
+    def __init__(
+        self,
+        particles: int = 50,
+        density: float = 0.05,
+        speed: float = 4.0,
+        repulsion: float = 20.0,
+        torque: float = 0.0,
+    ) -> None:
+        self._speed, self._torque = finite("speed", speed), finite("torque", torque)
+        if (k := finite("repulsion", repulsion)) < 0:
+            raise InputError(f"repulsion must be 0 or more, not {repulsion!r}.")
+        super().__init__(particles, density, k, 3, max(1, k / 20, abs(speed) / 5, abs(torque) / 5))
+
+    @cached_property
+    def entropy_production(self) -> float:  # type: ignore[override]
+        count, v, along = self._frame[0], self._speed, self._speed
+        if v and self._k:
+            few = ActiveParticles(
+                min(count, self._SAMPLED), self._density, v, self._k, self._torque
+            )
+            speeds = [
+                (drift[..., 0] * x[..., 2].cos() + drift[..., 1] * x[..., 2].sin()).mean()
+                for x, drift in few._sampled_drifts()
+            ]
+            along = float(torch.stack(speeds).mean())
+        return count * (v * along + self._torque**2)
+
+    def _moved(self, x: Tensor, push: Tensor) -> Tensor:
+        swimming = self._speed * torch.stack([x[2].cos(), x[2].sin()])
+        return torch.cat([push + swimming, torch.full_like(x[2:], self._torque)])

@@ -12,6 +12,7 @@ import pandas as pd
 
 from torchep.readers.formats.unread import unread
 from torchep.readers.guards import check_contents, check_loaded, check_unpacked, extra, parsing
+from torchep.readers.headings import angles_of
 from torchep.readers.options import ReadOptions
 from torchep.readers.parts import Part
 from torchep.readers.snapshots import Snapshots
@@ -54,6 +55,9 @@ def tables(path: Path, options: ReadOptions) -> list[Part]:
         # Unless it is asked, HOOMD writes the image flags only once, and they then go stale.
         if any(file.chunk_exists(frame, "particles/image") for frame in frames[1:] or frames):
             columns |= dict(zip(("ix", "iy", "iz"), rows("image", 3).T, strict=True))
+        if options.headings:
+            # A file without the chunk has turned no particle.
+            columns["orientation"] = np.nan_to_num(angles_of(rows("orientation", 4)))
         steps = np.ravel(each("configuration/step", [0])).astype(float).reshape(len(counts))
         # Through text, a float32 side of 5.1 becomes the float64 5.1.
         sizes = np.array(each("configuration/box", np.array([1, 1, 1, 0, 0, 0]))).astype(str)
