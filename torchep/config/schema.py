@@ -171,8 +171,8 @@ class Config:
         seed: seeds the simulation and the training.
         dynamics: overdamped is for diffusion, general for inertia, filters and hidden coordinates,
             and discrete for states. auto chooses from the data.
-        layout: particles is for many that interact, and grid for fields and movies. A TIFF stack
-            is a grid without being asked.
+        layout: particles is for many that interact, grid for fields and movies, and raster for
+            spikes or spins. A TIFF stack is a grid without being asked.
         time_resolved: the tracks are repeats of one protocol: give the rate over time.
         cycle: the period of periodic driving, in time units: give the rate over one cycle.
         time_unit: the unit of dt, such as s or ms, unless the file states it.

@@ -28,7 +28,14 @@ from torchep.readers.names import (
     span_kind,
     stem,
 )
-from torchep.readers.options import AXES, ParticleOptions, ReadOptions, reads_grid, switched_off
+from torchep.readers.options import (
+    AXES,
+    ParticleOptions,
+    RasterOptions,
+    ReadOptions,
+    reads_grid,
+    switched_off,
+)
 from torchep.readers.stated import Stated, stated_by, states_dt
 from torchep.readers.table import Table
 from torchep.readers.views import BLOCK_VALUES, flattened, joined, ranges
@@ -79,8 +86,9 @@ def array_table(
     starts: dict[str, float] | None = None,
 ) -> Table:
     """Return the chosen arrays side by side. Channels with ``starts``, in seconds, are aligned."""
-    arrays = _numeric(arrays)
-    every, origins = _series({k: a for k, a in arrays.items() if _size(a) > 1}, options.array)
+    arrays = _numeric(arrays, "fiub" if isinstance(options, RasterOptions) else "fiu")
+    patterns = [options.array or "", *(str(c) for c in options._named_columns if "*" in str(c))]
+    every, origins = _series({k: a for k, a in arrays.items() if _size(a) > 1}, patterns)
     if not every:
         raise InputError(
             "The file holds no array of real numbers. Save the coordinates as a numeric array; "
@@ -167,28 +175,31 @@ def _group(name: str) -> str:
     return name.rpartition("/")[0]
 
 
-def _numeric(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Arrays of real numbers, with each field of a record array on its own."""
+def _numeric(arrays: dict[str, Any], kinds: str) -> dict[str, Any]:
+    """Arrays of these ``kinds`` of number, with each field of a record array on its own."""
     fields = {}
     for name, array in arrays.items():
         for field in (array.dtype.names or [None]) if isinstance(array, np.ndarray) else [None]:
             path = name if field is None else f"{name}/{field}".lstrip("/")
             fields[path] = array if field is None else array[field]
-    return {name: array for name, array in fields.items() if array.dtype.kind in "fiu"}
+    return {name: array for name, array in fields.items() if array.dtype.kind in kinds}
 
 
-def _series(arrays: dict[str, Any], pattern: str | None) -> tuple[Series, dict[str, list[str]]]:
+def _series(arrays: dict[str, Any], patterns: list[str]) -> tuple[Series, dict[str, list[str]]]:
     """Each series' parts, and their paths."""
     origins: dict[str, list[str]] = {}
     for path in sorted(arrays, key=natural):
-        start = named_by(pattern, path) if pattern else None
+        starts = ((p, named_by(p, path)) for p in patterns if p)
+        pattern, start = next((found for found in starts if found[1]), ("", ""))
         rest = path.removeprefix(start or "").split("/")
         parts = ["*" if _TRACK.fullmatch(part) else part for part in rest]
-        name = (pattern.strip("/") if pattern and start else "") + "/".join(parts)
+        name = pattern.strip("/") + "/".join(parts)
         origins.setdefault(name, []).append(path)
     # A series of one is known by its own path, unless the user's pattern named it.
     origins = {
-        paths[0] if len(paths) == 1 and not _within(pattern, name) else name: paths
+        paths[0]
+        if len(paths) == 1 and not any(_within(p, name) for p in patterns if p)
+        else name: paths
         for name, paths in origins.items()
     }
     return {name: [arrays[p] for p in paths] for name, paths in origins.items()}, origins

@@ -287,7 +287,9 @@ def _assemble(
     offsets = np.cumsum([0, *(r.track.max() + 1 for r in runs)])
     track = np.concatenate([r.track + offset for r, offset in zip(runs, offsets, strict=False)])
     frames = joined([recording.frames for recording in recordings])
-    build: Any = partial(grid_from_rows, shape=(len(names), *space)) if space else from_rows
+    build: Any = partial(from_rows, most=len(names))  # Each table's reader has set its own limit.
+    if space:
+        build = partial(grid_from_rows, shape=(len(names), *space))
     data = build(
         frames,
         np.concatenate([r.lengths for r in runs]),

@@ -159,6 +159,10 @@ class GridOptions(ReadOptions):
     """The same options, where a grid was asked for."""
 
 
+class RasterOptions(ReadOptions):
+    """The same options, where a raster was asked for."""
+
+
 def reads_grid(options: ReadOptions) -> bool:
     """Whether an array's frames are images."""
     return isinstance(options, GridOptions) or bool({"channel", "space"} & set(options.axes or ()))

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from torchep.data.raster import as_raster
 from torchep.data.trajectories import Trajectories
 from torchep.errors import InputError
 from torchep.options import Layout
@@ -20,11 +21,19 @@ from torchep.readers.files import is_hdf5, open_tables
 from torchep.readers.formats.hdf5_trial import try_hdf5
 from torchep.readers.guards import about
 from torchep.readers.headings import attach_headings
-from torchep.readers.options import GridOptions, ParticleOptions, ReadOptions
+from torchep.readers.options import GridOptions, ParticleOptions, RasterOptions, ReadOptions
 from torchep.readers.parts import Part, joined_parts
+from torchep.readers.raster import read_raster, with_all_units
 from torchep.readers.recordings import read_table
 from torchep.readers.states import plainly_states
 from torchep.readers.table import Table
+
+_OPTIONS = {
+    None: ReadOptions,
+    "grid": GridOptions,
+    "particles": ParticleOptions,
+    "raster": RasterOptions,
+}
 
 
 def read(
@@ -78,7 +87,8 @@ def read(
         centre_tracks: move each track to its own centre, for tracks in separate traps.
         state_column: read discrete states from this column, or from the one that "auto" finds.
         layout: "grid" reads an array as a movie. A TIFF stack is one without being asked.
-            "particles" reads tracks that share a clock as frames of particles.
+            "particles" reads tracks that share a clock as frames of particles. "raster" reads
+            two-valued units, or puts a table of spikes into bins of the width ``dt``.
         species: the column that tells species apart, or for an array a label for each particle.
         dwell_column: in a table of states, the column of dwell times, or "none" to ignore the
             durations and end times that are recognised.
@@ -103,9 +113,8 @@ def read(
         (1, 2, ('x', 'y'), 0.1)
     """
     given = {name: value for name, value in locals().items() if name not in ("source", "layout")}
-    kinds = {None: ReadOptions, "grid": GridOptions, "particles": ParticleOptions}
-    if not isinstance(layout, str | None) or layout not in kinds:
-        raise InputError(f"Unknown layout {layout!r}. Choose from particles, grid.")
+    if not isinstance(layout, str | None) or layout not in _OPTIONS:
+        raise InputError(f"Unknown layout {layout!r}. Choose from particles, grid, raster.")
     for name in ("species", "headings"):
         if given[name] is not None and layout != "particles":
             raise InputError(f"--{name} needs --layout particles (layout= in Python).")
@@ -114,7 +123,7 @@ def read(
     if given["state_column"] is not None and layout is not None:
         raise InputError("States have no layout. Leave out --layout or --state_column.")
     del given["headings"]  # These may be arrays, which join the source below.
-    options = kinds[layout](**given)
+    options = _OPTIONS[layout](**given)
     single = isinstance(source, str | bytes) or hasattr(source, "shape") or hasattr(source, "read")
     items = [source] if single or not isinstance(source, Iterable) else list(source)
     sources = _sources(items)
@@ -139,16 +148,17 @@ def read(
 
 
 def _read_all(sources: list[tuple[str, Any]], options: ReadOptions) -> Trajectories:
-    labels, readings = [], []
+    labels, readings, raster = [], [], isinstance(options, RasterOptions)
     positions = type(options) is ReadOptions and options.state_column is None
     for label, table in _tables(sources, options):
         with about(label), np.errstate(all="ignore"):
             if positions and options.columns is None and plainly_states(table, named=True):
                 raise InputError("This holds states. Give --state_column auto, or --columns.")
-            readings.append(read_table(table, options))
+            readings.append((read_raster if raster else read_table)(table, options))
         labels.append(label)
     files = [label for label, item in sources if isinstance(item, Path)]
-    return combine(labels, readings, files, len(set(labels)) > 1, options)
+    data = combine(labels, with_all_units(readings), files, len(set(labels)) > 1, options)
+    return as_raster(data, None) if raster else data
 
 
 def _tables(sources: list[tuple[str, Any]], options: ReadOptions) -> Iterator[tuple[str, Table]]:
@@ -205,4 +215,6 @@ def _open(item: Any, options: ReadOptions) -> Sequence[Table | Part]:
         return [array_table(item, "array", options)]
     from torchep.readers.cells import from_dataframe
 
+    if isinstance(options, RasterOptions):
+        item = item.astype(dict.fromkeys(item.select_dtypes("bool").columns, "float32"))
     return [from_dataframe(item)]

@@ -97,10 +97,14 @@ def _read_movie(movie: Movie, options: ReadOptions) -> Contents:
     return Contents(recording, names, step, movie.decisions, facts, space=movie.shape[1:])
 
 
-def _read_states(table: Any, options: ReadOptions) -> Contents:
+def refuse_for_positions(options: ReadOptions, kind: str) -> None:
     for name in _FOR_POSITIONS:
         if getattr(options, name) != getattr(ReadOptions, name):
-            raise InputError(f"--{name} applies to positions, not to states. Leave it out.")
+            raise InputError(f"--{name} applies to positions, not to {kind}. Leave it out.")
+
+
+def _read_states(table: Any, options: ReadOptions) -> Contents:
+    refuse_for_positions(options, "states")
     column = state_column(table, options)
     spans = find_spans(table, column, options)
     codes, labels = state_codes(table, column, options)
@@ -109,7 +113,7 @@ def _read_states(table: Any, options: ReadOptions) -> Contents:
     if rows.kind == "frames":
         if table.in_memory:
             table.replace(column, codes)
-        timeline, step = _timed(table, roles, options, inexact=True)
+        timeline, step = timed(table, roles, options, inexact=True)
         codes = codes if timeline.order is None else codes[timeline.order]
         recording, roles = Recording(codes[:, None], timeline.runs, table.notes), timeline.roles
         used = []
@@ -117,7 +121,7 @@ def _read_states(table: Any, options: ReadOptions) -> Contents:
         recording, step = rows.recording()
         roles = replace(roles, time=spans.dwell) if rows.listed else roles
     table.note_unused([column, *roles.keys, *used])
-    facts = _facts(table, roles) | {"columns": table.name(column)}
+    facts = facts_of(table, roles) | {"columns": table.name(column)}
     uneven = rows.kind != "frames"
     return Contents(
         recording, ["state"], step, table.decisions, facts, states=labels, uneven=uneven
@@ -136,7 +140,7 @@ def _read_positions(table: Table, options: ReadOptions) -> Contents:
     check_count(len(choices[0].coordinates), MAX_DIMENSIONS, "coordinates", "Use --columns.")
     if len({tuple(roles.names) for roles in choices}) > 1:
         raise InputError("The individuals have different coordinates. Choose one with --columns.")
-    timeline, step = _timed(table, choices[0], options)
+    timeline, step = timed(table, choices[0], options)
     roles, runs = timeline.roles, timeline.runs
     sources = []
     for choice in choices:
@@ -171,14 +175,14 @@ def _read_positions(table: Table, options: ReadOptions) -> Contents:
         names=[*roles.names, *["heading"] * bool(pointing)],
         step=step,
         decisions=table.decisions,
-        facts=_facts(table, roles),
+        facts=facts_of(table, roles),
         asked=roles.asked,
         units={name: table.units[c] for name, c in named.items()},
         periods={name: table.periods[c] for name, c in named.items() if c in table.periods},
     )
 
 
-def _timed(
+def timed(
     table: Table, roles: Roles, options: ReadOptions, inexact: bool = False
 ) -> tuple[Timeline, TimeStep]:
     """Put the frames in order, and find the time between them."""
@@ -202,7 +206,7 @@ def _timed(
     return timeline, step
 
 
-def _facts(table: Table, roles: Roles) -> dict[str, Any]:
+def facts_of(table: Table, roles: Roles) -> dict[str, Any]:
     facts: dict[str, Any] = {"format": table.format, "array": table.array}
     for key, column in (("time_column", roles.time), ("frame_column", roles.frame)):
         facts[key] = None if column is None else table.label(column)

@@ -96,7 +96,7 @@ class _Reader:
         parts = self.elements(data)
         flags = int(self.numbers(next(parts))[0])
         kind = flags & 0xFF
-        if kind not in (_CELL, _STRUCT, *_NUMERIC) or flags & _LOGICAL:
+        if kind not in (_CELL, _STRUCT, *_NUMERIC):
             return
         shape = tuple(map(int, self.numbers(next(parts))[:33]))
         name = bytes(next(parts)[1]).decode(errors="replace")
@@ -107,6 +107,7 @@ class _Reader:
             raise damaged("MATLAB", "an array has a negative size")
         if kind in _NUMERIC:
             values = self.numbers(next(parts)).reshape(shape, order="F")
+            values = values > 0 if flags & _LOGICAL else values
             self.arrays[path] = values + 1j if flags & _COMPLEX else values
             return
         count = math.prod(shape)
