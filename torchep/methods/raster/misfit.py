@@ -17,10 +17,12 @@ from torchep.fields.flips import FlipModel
 from torchep.methods.raster.fitting import Likelihood
 from torchep.methods.raster.sums import block_sums, tested_units
 from torchep.stats.significance import agreement, agreement_p_value
-from torchep.stats.tolerances import STRICT, TINY, TINY_SINGLE
+from torchep.stats.tolerances import STRICT, TINY_SINGLE
 
 # The test for memory looks back over about so many flips of each unit.
 _FLIPS_BACK = (0.5, 4)
+# Three times the most that was seen in Ising models of 100 to 300 spins.
+_MEAN_SLOPE = 0.05
 
 
 def refuted(
@@ -28,7 +30,7 @@ def refuted(
 ) -> set[str]:
     """Name the tests that fail on the ``blocks`` of ``data``, of which ``pairs`` are far apart."""
     sums = block_sums(partial(_products, model, data), blocks)
-    sums["nonlinearity"] = _bends(sums["nonlinearity"], sums.pop("leverage").sum(0))
+    sums["nonlinearity"] = _bends(sums["nonlinearity"], data)
     allowed = 2 * float((data.units / (data.flips + data.units)).mean())
 
     def fails(z: np.ndarray) -> bool:
@@ -38,18 +40,16 @@ def refuted(
     return {name for name, z in sums.items() if fails(z)}
 
 
-def _bends(products: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+def _bends(products: np.ndarray, data: Likelihood) -> np.ndarray:
     """Pool the (blocks, 4, units) products of the errors with 1, u and two curves f(u).
 
     The curves are nearly lines, which were fitted. That part would hide the rest, and is taken out.
-    And each error has pulled its own u, which with N weights adds N ⟨f′⟩ to a product. The
-    ``leverage`` holds the sums for that mean. Twice as much is allowed for.
+    And each error has pulled its own u, which with N weights adds about N ⟨f′⟩ to a product. What
+    is left of the curves has slopes of both signs, and up to ``_MEAN_SLOPE`` is allowed for.
     """
     lines, curves = np.split(products.transpose(2, 0, 1), 2, 2)
-    fitted = np.linalg.pinv(lines) @ curves
-    pull = len(lines) * (leverage[1:] / np.maximum(leverage[0], TINY)).T
-    allowed = 2 * np.abs((pull[:, 1:] - pull[:, :1] * fitted[:, 1]).sum(0)) / len(products)
-    bends = (curves - lines @ fitted).sum(0)
+    bends = (curves - lines @ (np.linalg.pinv(lines) @ curves)).sum(0)
+    allowed = _MEAN_SLOPE * data.units * float((data.flips + 1).rsqrt().sum()) / len(bends)
     return bends - bends.mean(0).clip(-allowed, allowed)
 
 
@@ -61,8 +61,6 @@ def _products(model: FlipModel, data: Likelihood, stays: Stays) -> dict[str, Ten
     z = (s - data.mean) * (1 - data.mean**2 + 1 / data.steps).rsqrt()
     stays_per_flip = len(data.rows[0]) * data.units / (float(data.flips.sum()) + 1)
     pasts = (_past(z, max(int(back * stays_per_flip), 1)) for back in _FLIPS_BACK)
-    information = stays.steps[:, None] * chance * (1 - chance) * slope**2
-    slopes = u.sign(), 1 - u.tanh() ** 2
     units = torch.arange(data.units, device=s.device)
     # Units that flip one at a time exclude each other by construction.
     others = (units[some, None] != units) & (not model.exclusive)
@@ -72,7 +70,6 @@ def _products(model: FlipModel, data: Likelihood, stays: Stays) -> dict[str, Ten
         "shared noise": pushes[:, some].T @ pushes * others,
         "relaxation": torch.cat(changes) * weights,
         "nonlinearity": torch.stack([(error * f).sum(0) for f in (1, u, u.abs(), u.tanh())]),
-        "leverage": torch.stack([(information * f).sum(0) for f in (1 / weights, 1, *slopes)]),
     }
 
 
