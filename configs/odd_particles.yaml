@@ -1,4 +1,4 @@
-# Soft particles whose repulsion also pushes sideways, in a periodic square. The rate is about 143.
+# Soft particles whose repulsion also pushes sideways, in a periodic square. The rate is about 142.
 format_version: 1
 system:
   kind: odd_particles

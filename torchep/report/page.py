@@ -4,7 +4,7 @@ import base64
 import html
 from collections.abc import Iterable, Iterator
 
-from torchep.report import paragraph, wording
+from torchep.report import facts, paragraph, wording
 from torchep.report.formatting import as_text, printable, spelled
 from torchep.report.stylesheet import CSS, ROOT
 from torchep.results import Result
@@ -141,7 +141,7 @@ def _body(report: Result, pictures: dict[str, bytes]) -> str:
         f'<div class="{ROOT} tex2jax_ignore mathjax_ignore">',
         *_headline(report),
         *_comparison(report),
-        _definitions(wording.facts(report, typeset=True)),
+        _definitions(facts.facts(report, typeset=True)),
         *_figures(report, pictures),
         "<details><summary>Methods, for a paper</summary>",
         *(f"<p>{escaped(line)}</p>" for line in paragraph.methods(report).split("\n") if line),

@@ -6,7 +6,7 @@ A setting that an earlier release did not store gives no sentence.
 import re
 from collections.abc import Iterator
 
-from torchep.report import wording
+from torchep.report import facts, wording
 from torchep.report.formatting import finite, number, printable, spelled
 from torchep.results import NONLINEAR, Result, undetected
 
@@ -85,12 +85,12 @@ def methods(report: Result) -> str:
 def _data(report: Result) -> Iterator[str]:
     get, source = report.settings.get, report.data.source
     package = f"torchep {report.versions.get('torchep', '')}".rstrip()
-    yield f"Entropy production was estimated with {package}, from {wording.size(report, True)}."
-    if notes := wording.listed_items(source.get("preparation")):
+    yield f"Entropy production was estimated with {package}, from {facts.size(report, True)}."
+    if notes := facts.listed_items(source.get("preparation")):
         yield f"(On reading the data: {' '.join(map(str, notes))})"
     if source.get("dropped"):
         yield "Parts of the input were left out, which the report lists."
-    if periods := [p for p in wording.listed_items(get("period")) if isinstance(p, int | float)]:
+    if periods := [p for p in facts.listed_items(get("period")) if isinstance(p, int | float)]:
         what = "The box was" if get("layout") else "Angles were"
         yield f"{what} taken as periodic ({', '.join(map(number, periods))})."
     if any(warning.code == "bleaching" for warning in report.warnings):
@@ -113,7 +113,7 @@ def _method(report: Result) -> Iterator[str]:
     # Release 0.1.0 had only one method, and did not name it.
     yield _METHODS.get(str(get("dynamics", "overdamped")), "")
     if get("dynamics") == "general":
-        signs = zip(report.data.columns, wording.listed_items(get("parity")), strict=False)
+        signs = zip(report.data.columns, facts.listed_items(get("parity")), strict=False)
         odd = ", ".join(name for name, sign in signs if sign == -1)
         yield f"Time reversal was taken to change the sign of {odd or 'no coordinate'}."
     if (reason := get("dynamics_reason")) and not str(reason).endswith(("given", "asked for")):
@@ -123,7 +123,7 @@ def _method(report: Result) -> Iterator[str]:
     if get("fit") == "none":
         yield f"The {'model' if get('model') else 'field'} was given; only its scale was fitted."
     elif get("updates"):
-        yield f"Flips were modelled, by maximum likelihood, with {wording.raster_model(report)}."
+        yield f"Flips were modelled, by maximum likelihood, with {facts.raster_model(report)}."
         yield "Where that model failed a test, its entropy was scaled down to a TUR bound." * any(
             warning.code == "hidden_units" for warning in report.warnings
         )

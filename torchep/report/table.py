@@ -3,7 +3,7 @@
 import sys
 import textwrap
 
-from torchep.report import wording
+from torchep.report import facts, wording
 from torchep.report.formatting import aligned, printable
 from torchep.results import Result
 
@@ -17,7 +17,7 @@ def render(report: Result) -> str:
     lines += wrapped("  ", "; ".join(wording.evidence(report)))
     lines += wrapped("  ", f"Verdict: {report.verdict}. {wording.advice(report)}")
     lines += ["", *_comparison(report), ""]
-    notes = wording.facts(report)
+    notes = facts.facts(report)
     for warning in report.warnings:
         notes.append(
             ("Warning", printable(f"[{warning.code}] {' '.join(warning.message.split())}"))
