@@ -197,6 +197,31 @@ def test_a_tilted_box_is_unwrapped_by_its_flags_and_holds_no_particles():
             particles(written(text))
 
 
+@pytest.mark.parametrize(
+    ("title", "box"),
+    [
+        ("pp fs mm", (8, None)),
+        ("sm pp ff", (None, 4)),
+        ("", (None, None)),
+        ("xy xz yz pp ff pp", (8, None)),
+        ("xy xz yz", (None, None)),
+    ],
+)
+def test_boundary_flags_say_which_axes_are_periodic(title, box):
+    bounds = UPRIGHT.partition("\n")[2].replace("\n", " 0\n" if "xy" in title else "\n")
+    assert particles(written(dump("xu yu zu", range(9), f"{title}\n{bounds}"))).box == box
+
+
+@pytest.mark.parametrize(
+    "flags", ["pq pp pp", "pf pp pp", "p p p", "PP PP PP", "pp pp", "pp pp pp pp", "xy xz yz pp"]
+)
+def test_garbled_boundary_flags_are_refused_in_any_snapshot(flags):
+    good, bad = dump(frames=range(5)), dump(frames=[5], box=UPRIGHT.replace("pp pp pp", flags))
+    for text in (bad, good + bad):
+        with pytest.raises(InputError, match=f"BOUNDS {flags}'.* three boundary flags"):
+            particles(written(text))
+
+
 def test_what_an_xyz_comment_states_is_used():
     comment = 'Properties=species:S:1:pos:R:3 Lattice="8 0 0 0 4 0 0 0 1" pbc="T F F" Time={}'
     data = read(written(gzip.compress(xyz(range(20), comment, "NA").encode())), layout="particles")

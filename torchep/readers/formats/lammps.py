@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from torchep.errors import InputError
 from torchep.readers.formats.delimited import parse_below, parse_block
 from torchep.readers.formats.unread import unread
 from torchep.readers.guards import check_contents, damaged, parsing
@@ -20,6 +21,10 @@ _TIME_UNITS = {
     b"micro": "us",
     b"nano": "ns",
 }
+# Each axis is periodic, or has two faces that are fixed or shrink-wrapped. Old dumps have no flags,
+# and some writers put them before the tilts.
+_FLAGS = r"( (pp|[fsm]{2})){3}"
+_BOUNDS = re.compile(rf"BOUNDS(( xy xz yz| abc origin)?({_FLAGS})?|{_FLAGS} xy xz yz)")
 
 
 def tables(text: bytes, options: ReadOptions) -> list[Table]:
@@ -73,6 +78,12 @@ def dump_tables(text: bytes, options: ReadOptions) -> list[Part]:
 
 def _box(words: list[str], lines: bytes) -> np.ndarray:
     """Return the three edges and the origin of a box, from any of the ways to write its bounds."""
+    if not _BOUNDS.fullmatch(title := " ".join(words)):
+        raise InputError(
+            f"The LAMMPS dump has the line {'ITEM: BOX ' + title[:60]!r}, which does not say where "
+            "the box is periodic. It needs three boundary flags, each pp or two of the letters f, "
+            "s and m, as in 'pp pp fs'. Correct the line, or write the dump again."
+        )
     rows = np.array(lines.split(), float).reshape(3, -1)
     if "abc" in words:
         return np.vstack([rows[:, :3], rows[:, 3]])
