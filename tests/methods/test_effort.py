@@ -47,7 +47,7 @@ def test_a_model_that_serves_two_folds_has_seen_neither(ample, fits):
 
 
 def test_no_field_is_fitted_to_frames_that_show_no_diffusion():
-    x = (torchep.BeadSpring(4).simulate(3000, 0.02) > 0).float()
+    x = (torchep.BeadSpring(4).simulate(3000, 0.02) / 10).round().clamp(-1, 1)
     with patch.object(overdamped, "fit_field", side_effect=AssertionError):
         assert torchep.estimate(x, 0.02).settings["dynamics"] == "general"
 
