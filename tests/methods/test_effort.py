@@ -1,5 +1,7 @@
 """Work is done once, and only where the data can repay it. Calls are counted, and never timed."""
 
+import subprocess
+import sys
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -44,6 +46,16 @@ def test_a_model_that_serves_two_folds_has_seen_neither(ample, fits):
     for fold, model in enumerate(models):
         assert len(model.used) > 1500
         assert not model.used & rows(blocks.held_out(fold))
+
+
+def test_the_first_default_call_imports_no_library_that_takes_longer_than_itself():
+    script = (
+        "import sys, torchep; x = torchep.BeadSpring().simulate(20_000, 0.02); "
+        "assert torchep.estimate(x, 0.02).p_value < 0.01; print(*sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    slow = {"lightning", "matplotlib", "scipy.signal", "scipy.stats"}
+    assert not slow & set(done.stdout.decode().split())
 
 
 def test_no_field_is_fitted_to_frames_that_show_no_diffusion():

@@ -5,7 +5,7 @@ sample. Welch's periodogram is compared with its own running median.
 """
 
 import numpy as np
-from scipy import ndimage, signal, special
+from scipy import ndimage, special
 
 from torchep.data.sample import sample_size
 from torchep.devices import to_host
@@ -37,8 +37,13 @@ def check(evidence: SeriesEvidence | ModelEvidence) -> Finding | None:
         return None
     # Steps have a flatter spectrum than positions, so less of it leaks between bins.
     steps = np.diff(x[np.add.outer(starts, np.arange(length))], axis=1)
-    frequencies, power = signal.periodogram(steps, 1 / data.time_step, "hann", axis=1)
-    power = power.mean(0)
+    # Importing scipy.signal for this would take longer than most estimates.
+    tapered = (steps - steps.mean(1, keepdims=True)) * np.hanning(length)[:-1, None]
+    power = np.square(np.abs(np.fft.rfft(tapered, axis=1))).mean(0)
+    frequencies = np.fft.rfftfreq(length - 1, data.time_step)
+    if length % 2:
+        # The last bin of a one-sided spectrum then has no mirror image.
+        power[-1] /= 2
     around = ndimage.median_filter(power, (_BINS, 1), mode="mirror")
     height = (power / np.maximum(around, TINY)).max(1)[_LEAST_TURNS:]
     # The median is itself uncertain, for which the factor of two allows.
