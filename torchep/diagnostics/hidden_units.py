@@ -16,8 +16,10 @@ _SIGNS = {
 def check(evidence: RasterEvidence) -> Finding | None:
     if not (signs := [sign for doubt, sign in _SIGNS.items() if doubt in evidence.doubts]):
         return None
+    longer = " With long memory, dynamics='general' in place of a layout may prove more."
     return Finding(
         "lower_bound",
         f"The model of the flips is incomplete: {'; '.join(signs)}. The true rate may be far "
-        "higher. Quote the lower bound, or record more units, faster or for longer.",
+        "higher. Quote the lower bound, or record more units, faster or for longer."
+        + longer * ("memory" in evidence.doubts),
     )

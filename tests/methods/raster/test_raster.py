@@ -129,6 +129,7 @@ def test_hidden_units_are_noticed_when_units_flip_one_at_a_time():
     system = KineticIsing(10, sequential=True)
     report = estimate(system.simulate(3000, 1, batch=20)[..., :7])
     assert "earlier frames" in sign_of(report)
+    assert "dynamics='general'" in sign_of(report)
     assert 0 < report.entropy_production.ci95[0] < system.entropy_production
 
 
