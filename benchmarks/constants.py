@@ -98,12 +98,23 @@ def study(seed: int) -> dict[str, Recording]:
         found[", ".join(case.traits)] = Recording(lambda _, x=case.x: x[:80], case.dt, options)
     known = recordings()
     found |= {name: known.pop(name) for name in ("pixels", "swirl, noise")} | known | faulty()
+    trap = torchep.InertialLinearSystem([[-1, -0.5], [0.5, -1]], 0.25, velocities=True)
+    swimmers = torchep.ActiveParticles(16)
+    unmarked = Recording(lambda seed: trap.simulate(30_000, 0.2, seed=seed), 0.2)
+    found["unmarked velocities"] = unmarked
+    found["velocities"] = replace(unmarked, options={"parity": [1, 1, -1, -1]})
+    options = {"period": swimmers.period, "headings": True}
+    found["swimmers"] = Recording(
+        lambda seed: swimmers.simulate(1500, 0.01, 1, seed), 0.01, options
+    )
     return {name: replace(r, options={"folds": 2} | r.options) for name, r in found.items()}
 
 
 def estimated(package: Any, x: Any, recording: Recording, kernel: bool) -> dict[str, Any]:
-    start = time.process_time()
-    report = package.estimate(x, recording.dt, kernel=kernel, progress=False, **recording.options)
+    start, options = time.process_time(), dict(recording.options)
+    if options.pop("headings", False):
+        x = package.read(x[..., :2], dt=recording.dt, layout="particles", headings=x[..., 2])
+    report = package.estimate(x, recording.dt, kernel=kernel, progress=False, **options)
     return figures(report) | {"seconds": time.process_time() - start}
 
 
