@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 import torchep
 
@@ -63,6 +64,16 @@ def simulated(
     return np.array(x[-frames:]), dt, side, float(np.mean(rates[-frames:]))
 
 
+def mistracked(seed: int, delay: int = 0, window: int = 1, noise: float = 0.0) -> Recording:
+    """Free swimmers whose headings are so many frames late, averaged over a window, or noisy."""
+    x, *rest = built_in(seed, repulsion=0)
+    x = x.double().numpy()
+    angles = uniform_filter1d(np.unwrap(x[..., 2], axis=0), window, axis=0)
+    angles += noise * np.random.default_rng(seed).normal(size=angles.shape)
+    x[..., 2], edge = np.roll(angles, delay, 0) % (2 * np.pi), abs(delay) + window
+    return x[edge:-edge], *rest
+
+
 def _soft(r: np.ndarray) -> np.ndarray:
     return 20 * np.exp(-(r**2) / 2)
 
@@ -79,6 +90,10 @@ CASES: dict[str, Callable[[int], Recording]] = {
     "aligning": partial(simulated, push=_soft, density=0.05, speed=4, alignment=10),
     "discs": partial(simulated, push=_discs, density=0.4, speed=8, rotation=3, dt=0.002),
     "crowded": partial(built_in, density=0.2),
+    "late": partial(mistracked, delay=40),
+    "early": partial(mistracked, delay=-10),
+    "smoothed": partial(mistracked, window=11),
+    "noisy": partial(mistracked, noise=0.3),
 }
 
 

@@ -5,6 +5,8 @@ A rate σ for each unit correlates those over a time τ by at most about στ/2,
 shows a rate that the field has missed. So do currents that differ between units and last.
 
 With headings, the swimming along them is first taken out of the steps, and its rate out of σ.
+A heading that is late, early or noisy leaves a rest that is too brief to show in that way. But the
+rest then points along the headings of other frames, which is a far stronger sign.
 """
 
 from dataclasses import replace
@@ -14,12 +16,18 @@ import numpy as np
 from torchep.data.layouts import Particles
 from torchep.data.neighbours import nearest_image
 from torchep.data.sample import SAMPLE_FRAMES
-from torchep.data.trajectories import Trajectories, read_rows
+from torchep.data.trajectories import Trajectories, counting, read_rows
 from torchep.devices import to_host
 from torchep.diagnostics.evidence import Finding, UnitEvidence
 from torchep.diagnostics.motion import StepSample
+from torchep.stats.jackknife import mean_rate
 from torchep.stats.significance import agreement, agreement_p_value
 from torchep.stats.tolerances import CERTAIN, MATERIAL, SIGMAS
+
+# Other frames are compared until the heading has lost this share of its memory, by any turning.
+_FORGOTTEN = 0.5
+# The error of that comparison comes from so many stretches of the tracks.
+_STRETCHES = 128
 
 
 def check(evidence: UnitEvidence) -> Finding | None:
@@ -27,11 +35,13 @@ def check(evidence: UnitEvidence) -> Finding | None:
     oriented = isinstance(data, Particles) and data.oriented
     if oriented:
         remedy = (
-            f"Check that each heading belongs to its particle and points to its front. {remedy}"
+            "Check that each heading belongs to its particle and its frame, points to its front, "
+            f"and is precise and unfiltered. {remedy}"
         )
     elif isinstance(data, Particles):
         remedy = f"If they swim, give their headings (--headings, or headings= of read). {remedy}"
     signs = {
+        "their steps follow other frames' headings, as if those were late, early or noisy": _astray,
         "their displacement grows faster than by diffusion, as a swimmer's does": _persistent,
         "some of them carry lasting currents that the others lack, as species do": _unlike,
     }
@@ -85,6 +95,48 @@ def _without_swimming(tracks: Trajectories) -> tuple[Trajectories, float]:
     noise = np.linalg.pinv(rest.T @ rest + rest[1:].T @ rest[:-1] + rest[:-1].T @ rest[1:])
     swum = np.pad(mean.cumsum(0), [(1, 0), (0, 1)])
     return replace(tracks, frames=x - swum), 2 * float(np.trace(noise @ mean.T @ mean))
+
+
+def _astray(evidence: UnitEvidence) -> float:
+    """Return the rate of the swimming that only earlier or later headings show.
+
+    Let m(t) be the mean step for the heading at t, and r(t) the rest of the step. A true heading
+    turns at random, so ⟨r(t) · m(t + k)⟩ is zero for k > 0. For k < 0 it is negative, because
+    obstacles push against the way that a particle came. If the recorded heading is off by the
+    angle ε, it rises at some k to about ⟨ε²⟩ ⟨m²⟩, and ⟨ε²⟩ is the share of the rate that is lost.
+    """
+    tracks, data = evidence.data, evidence.blocks.data
+    if not (isinstance(data, Particles) and data.oriented):
+        return 0.0
+    if not evidence.detected or tracks.names != data.names:
+        return 0.0
+    runs = tracks.sample(tracks.steps, tracks.steps, evidence.scales.averaging.stride)
+    x, after, before = to_host(runs.x), runs.remaining, counting(runs.lengths)
+    e, t = np.exp(1j * x[:, 2]), np.flatnonzero(after)
+    middle, steps = (e[t] + e[t + 1]) / 2, x[t + 1, :2] - x[t, :2]
+    # A flow moves a particle too, and so does its turning, if it is tracked off its centre.
+    causes = np.column_stack([middle, e[t + 1] - e[t]]).view(float)
+    causes = np.column_stack([causes, np.ones(len(t))])
+    weights = np.linalg.lstsq(causes, steps)[0]
+    # The rest in the headings' own axes, which may be turned or mirrored, and in units of m.
+    rest = (steps - causes @ weights) @ weights[:2].T @ [1, 1j]
+    rest /= np.square(causes[:, :2] @ weights[:2]).sum(1).mean()
+    if len(set(data.species)) > 1:
+        # Species differ in speed, so each track's own is taken out.
+        starts, counts = np.flatnonzero(before[t] == 0), runs.lengths[runs.lengths > 1] - 1
+        own, norm = np.add.reduceat([rest * middle.conj(), np.abs(middle) ** 2], starts, 1)
+        rest -= np.repeat(own / norm, counts) * middle
+    stretch, most, lag, memory = np.arange(len(t)) * _STRETCHES // len(t), 0.0, 1, []
+    while (later := after[t] > lag).sum() > _STRETCHES:
+        for kept, offset in ((later, lag + 1), (before[t] >= lag, -lag)):
+            along = (rest[kept] * e[t[kept] + offset].conj()).real
+            share, error = mean_rate(*(np.bincount(stretch[kept], w) for w in (along, None)))
+            most = max(most, share * (share > SIGMAS * error))
+        memory.append((e[t[later] + lag + 1] * e[t[later]].conj()).real.mean())
+        if memory[-1] < (1 - _FORGOTTEN) * memory[0]:
+            break
+        lag += (lag + 2) // 3
+    return most * _without_swimming(tracks)[1] * evidence.count / tracks.time_step
 
 
 def _unlike(evidence: UnitEvidence) -> float:

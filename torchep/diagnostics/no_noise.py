@@ -16,8 +16,8 @@ def check(evidence: FieldEvidence) -> Finding | None:
         return None
     return Finding(
         "none",
-        f"Coordinate {evidence.named(noiseless)} moves with almost no noise, as a stage, a trap or "
-        "a clock does. That reads as unlimited dissipation, so no rate is given. Leave it out "
-        "(--columns), or pass positions relative to it.",
+        f"Coordinate {evidence.named(noiseless)} moves with almost no noise, as a stage, a trap, "
+        "a clock or a filtered signal does. That reads as unlimited dissipation, so no rate is "
+        "given. Give it unfiltered, leave it out (--columns), or pass positions relative to it.",
         NOT_DIFFUSIVE,
     )

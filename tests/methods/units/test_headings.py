@@ -6,6 +6,8 @@ import json
 import numpy as np
 import pytest
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import lfilter
 
 import torchep
 from tests.tutorials import run_tutorial
@@ -104,6 +106,35 @@ def test_swimming_that_the_headings_do_not_explain_is_named():
     for wrong in (np.roll(angles, 1, 1), np.roll(angles, 30, 0)):
         report = torchep.apply(Along(), read(x, wrong), period=SIDE)
         assert "belongs to its particle" in warnings(report)["hidden_drive"]
+
+
+@pytest.mark.parametrize(
+    ("delay", "noise", "named"), [(0, 0, False), (5, 0, True), (-5, 0, True), (0, 0.5, True)]
+)
+def test_headings_that_are_late_early_or_noisy_are_named(delay, noise, named):
+    """Five frames lose 1 − exp(−2 · 5 DT) = 18% of the rate, and the noise 1 − exp(−0.5²) = 22%."""
+    x, angles = swimmers()
+    # The error lasts five frames, so that averaging cannot remove it.
+    errors = sliding_window_view(np.random.default_rng(1).normal(size=(FRAMES + 4, COUNT)), 5, 0)
+    angles = np.roll(angles, delay, 0) + noise * errors.sum(2) / np.sqrt(5)
+    report = torchep.apply(Along(), read(x[5:-5], angles[5:-5]), period=SIDE)
+    assert ("other frames' headings" in warnings(report).get("hidden_drive", "")) == named
+
+
+def test_late_headings_give_a_lower_bound_in_any_axes():
+    x, angles = swimmers()
+    report = estimate(read(x[10:], 1 - angles[:-10]))
+    assert report.verdict == "lower_bound"
+    assert "other frames' headings" in warnings(report)["hidden_drive"]
+    assert near(report, COUNT * 16 * np.exp(-2 * 10 * DT))
+
+
+def test_smoothed_headings_give_no_estimate():
+    x, angles = swimmers()
+    smooth = lfilter([1 / 40], [1, 1 / 40 - 1], angles - angles[0], axis=0) + angles[0]
+    report = estimate(read(x, smooth))
+    assert report.verdict == "none"
+    assert "'heading' moves with almost no noise" in warnings(report)["no_noise"]
 
 
 @pytest.mark.parametrize("turn", [np.sqrt(2 * DT), 9], ids=["diffusing", "random"])
