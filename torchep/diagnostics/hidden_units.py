@@ -16,10 +16,11 @@ _SIGNS = {
 def check(evidence: RasterEvidence) -> Finding | None:
     if not (signs := [sign for doubt, sign in _SIGNS.items() if doubt in evidence.doubts]):
         return None
-    longer = " With long memory, dynamics='general' in place of a layout may prove more."
+    remedy = "Quote the lower bound, or record more units, faster or for longer."
+    if "memory" in evidence.doubts:
+        remedy += " With long memory, dynamics='general' in place of a layout may prove more."
     return Finding(
         "lower_bound",
         f"The model of the flips is incomplete: {'; '.join(signs)}. The true rate may be far "
-        "higher. Quote the lower bound, or record more units, faster or for longer."
-        + longer * ("memory" in evidence.doubts),
+        f"higher. {remedy}",
     )
