@@ -204,6 +204,7 @@ def test_a_tilted_box_is_unwrapped_by_its_flags_and_holds_no_particles():
         ("sm pp ff", (None, 4)),
         ("", (None, None)),
         ("xy xz yz pp ff pp", (8, None)),
+        ("pp ff pp xy xz yz", (8, None)),
         ("xy xz yz", (None, None)),
     ],
 )

@@ -72,7 +72,8 @@ def dump_tables(text: bytes, options: ReadOptions) -> list[Part]:
         }
         atoms = parse_block([b"".join(rows)], names, "LAMMPS dump", sum(counts))
         boxes = np.array([_box(*box) for box in items["BOX"]]).reshape(len(counts), 4, 3)
-        periodic = tuple(word == "pp" for word in ["", "", "", *items["BOX"][0][0]][-3:])
+        flags = re.search(_FLAGS, " ".join(items["BOX"][0][0]))
+        periodic = tuple(flag == "pp" for flag in flags[0].split()) if flags else (False,) * 3
     return Snapshots("LAMMPS dump", atoms, np.array(counts), clocks, boxes, periodic).as_part()
 
 
