@@ -15,7 +15,7 @@ so they crowd where particles touch. Each species has weights of its own.
 
 A particle in a plane may also have a heading θ, along e = (cos θ, sin θ). That is a third
 coordinate, and the field's third component is the torque. The local functions and the densities are
-then also multiplied by e, and each bump gains the terms of ``_with_headings``.
+then also multiplied by e, and each bump gains the terms of ``headings.with_headings``.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -32,6 +32,7 @@ from torchep.data.trajectories import CHUNK_VALUES
 from torchep.devices import piece_size, to_host
 from torchep.errors import InputError
 from torchep.fields.base import Arguments, Stored
+from torchep.fields.headings import HEADING_SUMS, HEADING_TERMS, of_neighbour, with_headings
 from torchep.fields.units import (
     MOST_LEVEL,
     Chains,
@@ -58,8 +59,6 @@ _FAR = 1e3
 # Up to so many particles, torch.compile takes all pairs. Beyond, it leaves its graph to search.
 _MOST_COMPILED = 1024
 _MOST_LOCAL = {False: 28, True: 91}
-# With headings, a bump has so many sums over the neighbours, and so many features in all.
-_HEADING_SUMS, _HEADING_TERMS = 11, 16
 # So many features need many meetings, so this share of nearest neighbours lie in the first bump.
 _RARE = 0.05
 # Their sums take memory as the fourth power of the number of species: over 1 GB for this many.
@@ -130,7 +129,7 @@ class PairField(UnitField):
 
     def sizes(self, levels: Chains) -> tuple[int, int, int]:
         dim, kinds, radii = len(self.periodic), self.kinds, _DENSITIES
-        own, terms = (3, _HEADING_TERMS) if self.oriented else (1, dim)
+        own, terms = (3, HEADING_TERMS) if self.oriented else (1, dim)
         return (
             kinds * own * local_size(dim, levels.local),
             kinds**2 * terms * levels.neighbours,
@@ -168,7 +167,7 @@ class PairField(UnitField):
             [bumps * dim, (bumps + self._densities) * dim + self._densities]
         )
         if e is not None:
-            pairs = _with_headings(pairs, turned, e)
+            pairs = with_headings(pairs, turned, e)
         parts.append(pairs.flatten(0, 1))
         if self.levels.products:
             slopes, densities = blind.sum(1).split([radii * dim, radii])
@@ -300,10 +299,10 @@ class PairField(UnitField):
     def _neighbour_sums(self, x: Tensor, box: Tensor, kinds: Tensor, e: Tensor | None) -> Tensor:
         """Map (frames, particle, dim) x to (functions, neighbour's kind, frames, particle) sums.
 
-        They are each bump's vector, the densities, and each bump's ``_of_neighbour`` if there are
+        They are each bump's vector, the densities, and each bump's ``of_neighbour`` if there are
         (2, frames, particle) headings ``e``.
         """
-        radii, more = self._densities, self.levels.neighbours * _HEADING_SUMS * self.oriented
+        radii, more = self._densities, self.levels.neighbours * HEADING_SUMS * self.oriented
         width, count = (self.levels.neighbours + radii) * x.shape[2], x.shape[1] * self.kinds
         inverse, bumps, parts = (1 / box.detach()).where(box > 0, 0)[:, None], self._bumps(), []
         for frames, pieces in self._pairs(x, box, width + more):
@@ -324,7 +323,7 @@ class PairField(UnitField):
                     if radii:
                         sums[1].index_add_(0, rows, factors[:, -radii:])
                     if u is not None:
-                        angular = _of_neighbour(sign * direction, u.index_select(0, other))
+                        angular = of_neighbour(sign * direction, u.index_select(0, other))
                         turned = factors[:, : self.levels.neighbours, None] * angular[:, None]
                         sums[2].index_add_(0, rows, turned.flatten(1, 2))
             parts.append(torch.cat(sums, 1).unflatten(0, (-1, self.kinds)))
@@ -344,39 +343,6 @@ class PairField(UnitField):
             size = max(piece_size(x.device, CHUNK_VALUES) // (width * len(x[frames])), 1)
             pieces = torch.as_tensor(found, device=x.device).split(size, 1)
             yield frames, [(i, j, None) for i, j in pieces]
-
-
-def _of_neighbour(n: Tensor, u: Tensor) -> Tensor:
-    """Return 1, n², u, n²ū, n³ū and u², for a neighbour with the direction n and the heading u.
-
-    Those are (pairs, 2, frames) vectors, which multiply as complex numbers do.
-    """
-    axis = _times(n, n)
-    mirrored = _times(axis, u, -1)
-    terms = [axis, u, mirrored, _times(mirrored, n), _times(u, u)]
-    return torch.cat([torch.ones_like(n[:, :1]), *terms], 1)
-
-
-def _with_headings(vectors: Tensor, turned: Tensor, e: Tensor) -> Tensor:
-    """Return each bump's features, from its sums of n and ``_of_neighbour``, and the heading e.
-
-    Swimmers gather in front of each other. To first order in their speed, that adds
-    f(r) (e − u) · n to the logarithm of the density. Its gradient is made of the vectors e, n²ē, u
-    and n²ū, and of the torque e × n. Head-on meetings give the largest terms of the second order,
-    n³ūē and e × n²ū. Two more torques align e with u, or with its axis.
-    """
-    n, e, sums = vectors.unflatten(0, (-1, 2)), e[None, :, None], (-1, _HEADING_SUMS)
-    count, axis, u, mirrored, third, nematic = turned.unflatten(0, sums).split([1, *[2] * 5], 1)
-    forces = [n, count * e, _times(axis, e, -1), u, mirrored, _times(third, e, -1)]
-    pairs = (n, e), (mirrored, e), (u, e), (nematic, _times(e, e))
-    torques = [a[:, 1:] * b[:, :1] - a[:, :1] * b[:, 1:] for a, b in pairs]
-    return torch.cat([*forces, *torques], 1).flatten(0, 1)
-
-
-def _times(a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
-    """Multiply complex numbers, whose parts lie along axis 1. A ``sign`` of -1 conjugates b."""
-    (p, q), (r, s) = a.unbind(1), b.unbind(1)
-    return torch.stack([(p * r).addcmul(q, s, value=-sign), (q * r).addcmul(p, s, value=sign)], 1)
 
 
 def _knot(r: Tensor, lengths: Tensor) -> Tensor:
