@@ -61,11 +61,17 @@ def check(evidence: UnitEvidence) -> Finding | None:
     return None
 
 
+def _has_headings(evidence: UnitEvidence) -> bool:
+    """Whether the units' tracks are (x, y, θ). They lack a heading that does not diffuse."""
+    data = evidence.blocks.data
+    return isinstance(data, Particles) and data.oriented and evidence.data.names == data.names
+
+
 def _persistent(evidence: UnitEvidence) -> float:
     """Return the rate that correlated steps show beyond the interval, as the stride grows."""
     data, stride, most = evidence.data, evidence.scales.averaging.stride, 0.0
-    rate, frames = evidence.rate.ci95[1], evidence.blocks.data
-    if oriented := isinstance(frames, Particles) and frames.oriented and data.names == frames.names:
+    rate = evidence.rate.ci95[1]
+    if oriented := _has_headings(evidence):
         data, swimming = _without_swimming(data)
         rate = max(evidence.rate.value - swimming * evidence.count / data.time_step, 0.0)
     while 8 * (stride := 4 * stride) < data.typical_length():
@@ -105,11 +111,10 @@ def _astray(evidence: UnitEvidence) -> float:
     obstacles push against the way that a particle came. If the recorded heading is off by the
     angle ε, it rises at some k to about ⟨ε²⟩ ⟨m²⟩, and ⟨ε²⟩ is the share of the rate that is lost.
     """
+    if not (evidence.detected and _has_headings(evidence)):
+        return 0.0
     tracks, data = evidence.data, evidence.blocks.data
-    if not (isinstance(data, Particles) and data.oriented):
-        return 0.0
-    if not evidence.detected or tracks.names != data.names:
-        return 0.0
+    assert isinstance(data, Particles)
     runs = tracks.sample(tracks.steps, tracks.steps, evidence.scales.averaging.stride)
     x, after, before = to_host(runs.x), runs.remaining, counting(runs.lengths)
     e, t = np.exp(1j * x[:, 2]), np.flatnonzero(after)
@@ -136,6 +141,8 @@ def _astray(evidence: UnitEvidence) -> float:
         if memory[-1] < (1 - _FORGOTTEN) * memory[0]:
             break
         lag += (lag + 2) // 3
+    if not most:
+        return 0.0
     return most * _without_swimming(tracks)[1] * evidence.count / tracks.time_step
 
 
